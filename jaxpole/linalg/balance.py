@@ -96,6 +96,67 @@ def balance(
     return power_of_two(t)
 
 
+def _paces(links: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The rate of each state: its strongest link, once A is balanced. All are logarithms."""
+
+    def strongest(x: Array) -> tuple[Array, Array]:
+        scaled = links + x - x[:, None]
+        return jnp.max(scaled, axis=1), jnp.max(scaled, axis=0)
+
+    def sweep(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        x, _, count = state
+        # Half of Osborne's step, because the neighbours move too.
+        step = jnp.subtract(*strongest(x)) / 4
+        step = jnp.where(jnp.isfinite(step), step, 0)
+        return x + step, jnp.max(jnp.abs(step)), count + 1
+
+    x, _, _ = jax.lax.while_loop(
+        lambda state: (state[1] > 0.1) & (state[2] < _MAX_SWEEPS),
+        sweep,
+        (jnp.zeros_like(links[0]), jnp.ones_like(links[0, 0]), 0),
+    )
+    return jnp.nan_to_num(jnp.maximum(*strongest(x)), neginf=0)
+
+
+def response_scales(
+    A: Float[Array, "n n"], B: Float[Array, "n m"], C: Float[Array, "p n"]
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """State scales, and a factor common to them, for which each is as driven as seen.
+
+    `balance` brings every link to one speed, as a search needs. A response needs the
+    slow states to keep their own. Here the strongest path from an input to each state
+    is made as strong as that from the state to an output, much as equal Gramians would
+    have it. It works on logarithms, so no range of units overflows. O(n^2) a sweep.
+    """
+    links = jnp.log2(jnp.abs(jnp.stack([A, A.T])))
+    ports = jnp.log2(jnp.stack([jnp.abs(X).max(1, initial=0) for X in (B, C.T)]))
+    pace = _paces(links[0])
+
+    def extend(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        paths, _, count = state
+        longer = jnp.maximum(jnp.max(links + paths[:, None], axis=2) - pace, paths)
+        return longer, jnp.any(longer > paths + 0.1), count + 1
+
+    (driven, seen), _, _ = jax.lax.while_loop(
+        lambda state: state[1] & (state[2] < len(A)),
+        extend,
+        (ports - pace, jnp.array(True), 0),
+    )
+    # A state that is cut off on one side counts as the weakest of the others.
+    through = driven + seen
+    weakest = jnp.min(jnp.where(jnp.isfinite(through), through, jnp.inf))
+    half = (
+        jnp.where(jnp.isfinite(through), through, jnp.nan_to_num(weakest, posinf=0)) / 2
+    )
+    x = jnp.where(jnp.isfinite(driven), driven - half, half - seen)
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    common, most = (jnp.max(x) + jnp.min(x)) / 2, jnp.finfo(A.dtype).maxexp - 2
+    return (
+        power_of_two(jnp.exp2(jnp.clip(x - common, -most // 2, most // 2))),
+        power_of_two(jnp.exp2(jnp.clip(common, -most, most))),
+    )
+
+
 def balance_lanes(
     A: Float[Array, "n n L"], B: Float[Array, "n m L"]
 ) -> Float[Array, "n L"]:

@@ -24,6 +24,15 @@ def rounding_noise(like: Any) -> float:
     return epsilon(like) ** 0.75
 
 
+def nudged(M: Float[Array, "r c *lanes"], roundings: Any) -> Float[Array, "r c *lanes"]:
+    """Move each entry by so many roundings, with signs that have no period."""
+    rows, columns, *lanes = M.shape
+    squares = np.arange(rows * columns, dtype=M.dtype) ** 2
+    signs = jnp.sign(jnp.cos(roundings * squares))
+    steps = epsilon(M) * roundings * signs
+    return M * (1 + steps.reshape(rows, columns, *[1] * len(lanes)))
+
+
 def squared(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     """|x|^2 entry by entry, without the square root that `abs` takes."""
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2

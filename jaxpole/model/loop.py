@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.frequency.axis import Realisation
+from ..linalg.realisation import Realisation
 from .arrays import is_traced
 from .plants.channels import Channel
 from .plants.system import System, through, unchecked_system

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..linalg.frequency.axis import Realisation
 from ..linalg.frequency.energy import impulse_energy
 from ..linalg.frequency.peaks import peak_gain
+from ..linalg.realisation import Realisation
 from ..model.arrays import is_traced
 from ..model.loop import Loop, close_channel
 from ..model.plants.channels import (

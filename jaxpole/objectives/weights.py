@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..linalg.frequency.axis import Realisation
+from ..linalg.realisation import Realisation
 from ..model.arrays import as_matrix, is_traced
 from ..model.loop import same_dt
 from ..model.plants.system import System, as_system, is_system

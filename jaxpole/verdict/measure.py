@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..linalg.basics import epsilon
+from ..linalg.basics import epsilon, nudged
 from ..linalg.lanes import Parts
 from ..model.plants.stacks import each_plant, joined
 from ..model.plants.system import unchecked_system
@@ -71,15 +71,6 @@ def measure(task: Task, problem: Problem, params: Array) -> tuple[Measurement, V
     return found, verdict
 
 
-def _nudged(roundings: Array, M: Array) -> Array:
-    """Move each entry by so many roundings, with signs that have no period."""
-    rows, columns, *lanes = M.shape
-    squares = np.arange(rows * columns, dtype=M.dtype) ** 2
-    signs = jnp.sign(jnp.cos(roundings * squares))
-    steps = epsilon(M) * roundings * signs
-    return M * (1 + steps.reshape(rows, columns, *[1] * len(lanes)))
-
-
 def trusted_error(like: Any) -> float:
     """Rounding that can fake a success hardly ever leaves a pole error below this."""
     return epsilon(like) ** 0.4
@@ -93,7 +84,7 @@ def _is_firm(meets: Callable[[Nudge, float], Array], K: Array) -> Bool[Array, "*
     precision meets such loops far more often, and so leaves less to luck.
     """
     share = 0.5 if K.dtype == jnp.float32 else 1.0
-    met = jax.vmap(lambda x: meets(partial(_nudged, x), share))(_ROUNDINGS)
+    met = jax.vmap(lambda x: meets(partial(nudged, roundings=x), share))(_ROUNDINGS)
     return jnp.all(met, axis=0)
 
 
@@ -105,8 +96,8 @@ def survives_rounding(task: Task, K: Array, speed: Array) -> Bool[Array, ""]:
         )
         goal: Any = task.goal
         goal = replace(goal, rtol=share * goal.rtol)
-        nudged = replace(task, plants=plants, goal=goal)
-        return jnp.all(judge(nudged, nudged.poles(nudge(K)), speed).met)
+        near = replace(task, plants=plants, goal=goal)
+        return jnp.all(judge(near, near.poles(nudge(K)), speed).met)
 
     return _is_firm(meets, K)
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg.frequency.axis import Realisation
 from ...linalg.frequency.crossovers import margins
 from ...linalg.frequency.peaks import peak_gain
+from ...linalg.realisation import Realisation
 from ...model.arrays import AnyArray, as_gain, require_gain_shape
 from ...model.loop import close, close_channel, plane_origin, same_dt
 from ...model.plants.channels import loop_channel

@@ -5,9 +5,9 @@ from typing import Any
 
 from jaxtyping import Array
 
-from ...linalg.frequency.axis import Realisation
 from ...linalg.frequency.energy import impulse_energy
 from ...linalg.frequency.peaks import peak_gain
+from ...linalg.realisation import Realisation
 from ...model.arrays import AnyArray
 from ...model.plants.system import as_system
 from ...model.precision import precision_of

@@ -1,7 +1,6 @@
 """A system's response along the imaginary axis, onto which the unit circle is mapped."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..basics import epsilon, or_one
 from ..determinant import invert, solve
 from ..eigen import eigvals
-
-
-class Realisation(NamedTuple):
-    """The matrices of C (s I - A)^-1 B + D."""
-
-    A: Float[Array, "n n"]
-    B: Float[Array, "n m"]
-    C: Float[Array, "p n"]
-    D: Float[Array, "p m"]
-
-    def at(self, omega: Float[Array, ""]) -> Complex[Array, "p m"]:
-        """The response at s = j omega. Omega may be infinite."""
-        A, B, C, D = self
-        finite = jnp.isfinite(omega)
-        shifted = 1j * jnp.where(finite, omega, 0) * jnp.eye(len(A), dtype=A.dtype) - A
-        return D + finite * (C @ jnp.linalg.solve(shifted, B.astype(shifted.dtype)))
+from ..realisation import Realisation
 
 
 def on_axis(

@@ -8,7 +8,8 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from ..basics import epsilon, or_one
-from .axis import Realisation, on_axis, where_wanted, zero_frequencies
+from ..realisation import Realisation
+from .axis import on_axis, where_wanted, zero_frequencies
 
 constant = jax.lax.stop_gradient
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from ..basics import or_one
 from ..determinant import invert
 from ..lyapunov import stein
-from .axis import Realisation
+from ..realisation import Realisation
 
 
 def gramian(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ..basics import adjoint, epsilon, full_precision, or_one, soft_max, squared, when
-from .axis import Realisation, on_axis, where_wanted, zero_frequencies
+from ..realisation import Realisation
+from .axis import on_axis, where_wanted, zero_frequencies
 
 constant = jax.lax.stop_gradient
 Height = Callable[[Realisation, Array], Array]
