@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import as_matrix, is_traced
-from ..model.plants.system import System, as_plant, as_system, is_system
+from ..model.plants.sampling import common_dt
+from ..model.plants.system import System, as_plant, as_system, is_system, static_gain
 from ..model.plants.variations import feedback
 from ..model.structures.static import Decentralized
 from . import controllability, observability
@@ -38,17 +39,18 @@ def interconnect(subsystems: Iterable[Any], interaction: Any) -> Interconnection
     """
     from scipy.linalg import block_diag
 
-    parts = [as_plant(part) for part in subsystems]
+    parts = [as_plant(x, name=f"subsystems[{k}]") for k, x in enumerate(subsystems)]
     if not parts:
         raise ValueError("subsystems is empty")
     link = _as_interaction(interaction)
     if is_traced(parts, link):
         raise TypeError("interconnect decides ranks, so it needs concrete input")
     dt = parts[0].dt
+    for k, part in enumerate(parts):
+        dt = common_dt(dt, part.dt, f"subsystems[{k}] and those before it")
     # A gain, or bare matrices, have no time base of their own.
-    timeless = link.dt is None and not (is_system(interaction) and link.n_states)
-    if any(part.dt != dt for part in parts) or not (timeless or link.dt == dt):
-        raise ValueError("subsystems and interaction must share one dt")
+    if link.dt is not None or (is_system(interaction) and link.n_states):
+        dt = common_dt(dt, link.dt, "subsystems and interaction")
     A, B, C, D = (
         block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD"
     )
@@ -80,8 +82,7 @@ def interconnect(subsystems: Iterable[Any], interaction: Any) -> Interconnection
 def _as_interaction(value: Any) -> System:
     if isinstance(value, tuple) or is_system(value):
         return as_system(value, "interaction")
-    P = as_matrix("interaction", value)
-    return System(np.zeros((0, 0)), np.zeros((0, P.shape[1])), np.zeros((len(P), 0)), P)
+    return static_gain(as_matrix("interaction", value))
 
 
 def _violations(parts: list[System], link: System, dt: Any) -> Iterator[str]:

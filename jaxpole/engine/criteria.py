@@ -1,37 +1,26 @@
 """Objectives and limits, checked against the plants and the structure of a request."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..model.arrays import is_traced
-from ..model.loop import Loop
-from ..model.plants.stacks import Stacks
-from ..model.plants.system import System, unchecked_system
+from ..model.plants.stacks import Stacks, with_dt
+from ..model.plants.system import in_step
 from ..model.structures.static import GainMap, Pattern, Unstructured
 from ..objectives.base import Limit, Objective, as_objective
 from ..objectives.norms import feedthrough_entries, norms_in, require_fit
 
-# Gives what `loop.params` will be. Only its shapes are taken.
-Described = Callable[[], Any]
 
-
-def as_criterion(
-    objective: Any, stacks: Stacks, order: int, described: Described
-) -> Objective:
-    """An objective that fits the plants, and holds the traced values that it uses."""
+def as_criterion(objective: Any, stacks: Stacks) -> Objective:
+    """An objective that fits the plants."""
     objective = as_objective(objective)
     for norm in norms_in(objective):
         require_fit(norm, stacks)
-    return objective.hoisted(lambda: [_outline(x, order, described) for x in stacks])
+    return objective
 
 
-def as_limits(
-    limits: Any, stacks: Stacks, order: int, described: Described
-) -> tuple[Limit, ...]:
+def as_limits(limits: Any, stacks: Stacks) -> tuple[Limit, ...]:
     if not isinstance(limits, list | tuple):
         limits = [] if limits is None else [limits]
     for limit in limits:
@@ -40,27 +29,22 @@ def as_limits(
                 "limits must be a list such as [hinf('S') <= 1.4], but it holds "
                 f"{limit!s:.60}; to limit a function, write Limit(function, bound)"
             )
-    return tuple(
-        Limit(as_criterion(x.objective, stacks, order, described), x.bound)
-        for x in limits
-    )
+        as_criterion(limit.objective, stacks)
+        if limit.objective.is_norm and not is_traced(limit.bound) and limit.bound < 0:
+            raise ValueError(
+                f"no gain can meet the limit {limit}, since a norm is never negative. "
+                "If the bound is in decibels, give 10 ** (dB / 20)"
+            )
+    return tuple(limits)
 
 
-def _outline(stack: System, order: int, described: Described) -> Loop:
-    """The shapes of a plant's loop."""
-
-    def blank(*shape: int) -> Any:
-        return jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-
-    n, m, p = stack.n_states, stack.n_inputs, stack.n_outputs
-    size, dt = n + order, None if stack.dt is None else blank()
-    K, A = blank(m + order, p + order), blank(size, size)
-    loop = Loop(K, A, blank(size, m), blank(p, size), blank(m, size), dt, order)
-    return loop._replace(
-        params=jax.eval_shape(described),
-        plant=unchecked_system(blank(n, n), blank(n, m), blank(p, n), blank(p, m), dt),
-        number=jax.ShapeDtypeStruct((), np.int32),
-    )
+def in_step_with_weights(stacks: Stacks, criteria: list[Objective | None]) -> Stacks:
+    """The plants, at the sampling time that they share with every weight."""
+    for norm in norms_in(*criteria):
+        if norm.weight is not None:
+            names = f"the plant and the weight of {norm}"
+            stacks = with_dt(stacks, in_step(stacks[0], norm.weight, names)[0].dt)
+    return stacks
 
 
 def without_feedthrough(

@@ -6,34 +6,41 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex
 
 from ..analysis.ranks.criteria import default_rtol
 from ..linalg.eigen import invariant_projector, with_modes_at
 from ..model.plants.stacks import each, each_plant
-from ..model.problem import Scaled
+from ..model.plants.system import System
+from ..model.problem import Problem, Scaled
+from ..model.targets.bounds import boundary_noise
 from ..model.targets.ignored_modes import Ignored
+from ..model.targets.regions import Region, excess_of
+from ..objectives import abscissa
 from ..runtime.compiling import compiled
 from ..verdict.fixed_modes import fixed_modes_of, generic_gains
 from ..verdict.task import Task
+from .freezing import prepared
 
-# How far inside the region the modes are parked, at most, in the problem's scale.
-_DEPTH = 3.0
+# How far inside the region the modes are parked, at most, in the problem's scale; and
+# how far where they would otherwise stop a search for the least abscissa.
+_DEPTH, _DEEP = 3.0, 300.0
 
 
 def ignoring_fixed_modes(task: Task) -> Task:
     """The task whose region does not bind the modes that are proved fixed."""
-    with task.precision() as precision:
+    with prepared(replace(task, objective=None, limits=())) as (precision, cast):
         if precision.traced:
             raise TypeError(
                 "ignore_fixed needs concrete input, because the number of fixed modes "
                 "decides a shape: call it outside jit, vmap and grad"
             )
-        cast = precision.cast(task)
         fixed = fixed_modes_of(cast)
         if all(np.isnan(modes).all() for modes in fixed):
             return task
-        ignored = jax.tree.map(np.asarray, _parked(cast, fixed))
+        ignored = jax.tree.map(
+            np.asarray, _parked(cast, fixed, task.objective is abscissa)
+        )
     if all(np.isnan(x.modes).all() for x in ignored):
         return task
     return replace(task, ignored=tuple(map(_trimmed, ignored)))
@@ -47,18 +54,53 @@ def _trimmed(ignored: Any) -> Ignored:
     )
 
 
+def ignoring_alike(task: Task, modes: Complex[np.ndarray, " k"]) -> tuple[Ignored, ...]:
+    """Of the plants' fixed modes, those that stand for the ones a design ignored.
+
+    Each of those excuses the nearest, unless it was stable and that one is not.
+    """
+    return _alike(task, fixed_modes_of(task), modes)
+
+
 @compiled()
-def _parked(task: Task, fixed: tuple[Any, ...]) -> tuple[Ignored, ...]:
+def _alike(task: Task, fixed: tuple[Any, ...], ignored: Array) -> tuple[Ignored, ...]:
+    problem = task.problem()
+
+    def lasts(modes: Array, dt: Any) -> Array:
+        return excess_of(Region(), dt, modes) >= -boundary_noise(modes, problem.norm)
+
+    def of_plant(plant: System, modes: Array) -> Ignored:
+        def excuse(taken: Array, mode: Array) -> tuple[Array, None]:
+            worse = lasts(modes, plant.dt) & ~lasts(mode[None], plant.dt)
+            gaps = jnp.where(taken | worse, jnp.nan, jnp.abs(modes - mode))
+            nearest = jnp.arange(len(modes)) == jnp.nanargmin(gaps)
+            return taken | nearest, None
+
+        taken, _ = jax.lax.scan(excuse, jnp.zeros(len(modes), bool), ignored)
+        place = problem.unscale(_place(task, problem, False))
+        return Ignored(jnp.where(taken, modes, jnp.nan), place, problem.norm)
+
+    return tuple(each_plant(of_plant, *x) for x in zip(task.plants, fixed, strict=True))
+
+
+def _place(task: Task, problem: Problem, deep: bool) -> Array:
+    """Where the search sees the ignored modes, in the problem's scale."""
+    left, right = task.goal.for_solver(task.plants[0], problem).interval
+    depth, share = (_DEEP, 0.99) if deep else (_DEPTH, 0.5)
+    return right - jnp.minimum(depth, share * (right - left))
+
+
+@compiled(static_argnums=(2,))
+def _parked(task: Task, fixed: tuple[Any, ...], deep: bool) -> tuple[Ignored, ...]:
     norm = task.problem().norm
 
     def outside(plant: Any, modes: Array) -> Array:
         return jnp.where(task.goal.blocking(plant, modes, norm), modes, jnp.nan)
 
     modes = [each_plant(outside, *x) for x in zip(task.plants, fixed, strict=True)]
-    unparked = tuple(Ignored(x, jnp.zeros(len(x), norm.dtype)) for x in modes)
+    unparked = tuple(Ignored(x, *jnp.zeros((2, len(x)), norm.dtype)) for x in modes)
     problem = replace(task, ignored=unparked).problem()
-    left, right = task.goal.for_solver(task.plants[0], problem).interval
-    place = right - jnp.minimum(_DEPTH, (right - left) / 2)
+    place = _place(task, problem, deep)
     gains, tolerance = generic_gains(problem), 100 * default_rtol(norm.dtype)
 
     def park(plant: Scaled, modes: Array) -> Ignored:
@@ -72,6 +114,6 @@ def _parked(task: Task, fixed: tuple[Any, ...]) -> tuple[Ignored, ...]:
         t = plant.state_units
         shift = problem.speed * (M - first) * t[:, None] / t
         turning = jnp.where(jnp.isnan(rest), jnp.nan, modes)
-        return Ignored(modes, problem.unscale(place), shift, turning)
+        return Ignored(modes, problem.unscale(place), problem.norm, shift, turning)
 
     return tuple(each(park, *x) for x in zip(problem.stacks, modes, strict=True))

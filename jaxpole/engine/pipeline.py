@@ -186,7 +186,7 @@ def conclude(
 
 @compiled()
 def _bound_poles(task: Task, poles: tuple[Array, ...]) -> tuple[Array, ...]:
-    return task.bound_poles(poles, task.problem().norm)
+    return task.bound_poles(poles)
 
 
 @compiled()

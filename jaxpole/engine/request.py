@@ -9,15 +9,15 @@ import numpy as np
 from ..model.arrays import as_count, as_gain, namespace
 from ..model.loop import plane_origin
 from ..model.notices import warn
-from ..model.plants.sampling import has_unspecified_dt, require_same_dt, s_plane_advice
-from ..model.plants.stacks import stacks_of
-from ..model.plants.system import System, as_system, has_feedthrough, is_system
+from ..model.plants.sampling import UNSPECIFIED, s_plane_advice
+from ..model.plants.stacks import stacks_of, with_dt
+from ..model.plants.system import System, as_system, has_feedthrough, in_step, is_system
 from ..model.structures.compensators import realise
-from ..model.structures.parametric import as_block
+from ..model.structures.parametric import Parametric, as_block, outline_of
 from ..verdict.goals import Goal, PoleGoal
 from ..verdict.task import Task
 from .budget import require_room
-from .criteria import as_criterion, as_limits, without_feedthrough
+from .criteria import as_criterion, as_limits, in_step_with_weights, without_feedthrough
 
 
 def make_task(
@@ -40,15 +40,16 @@ def make_task(
         text := s_plane_advice(goal.poles, stacks[0].dt)
     ):
         warn(text)
-    gain_map, states = realise(structure, stacks[0], order)
-
-    def described() -> Any:
-        return gain_map.describe(jnp.zeros(gain_map.size))
-
-    if objective is not None:
-        objective = as_criterion(objective, stacks, states, described)
-    limits = as_limits(limits, stacks, states, described)
+    objective = None if objective is None else as_criterion(objective, stacks)
+    limits = as_limits(limits, stacks)
     criteria = [objective, *(x.objective for x in limits)]
+    stacks = in_step_with_weights(stacks, criteria)
+    if is_system(init):
+        init = as_system(init, "init")
+        stacks = with_dt(stacks, in_step(stacks[0], init, "the plant and init")[0].dt)
+    if isinstance(structure, Parametric) and stacks[0].dt is UNSPECIFIED:
+        stacks = with_dt(stacks, outline_of(structure).dt or UNSPECIFIED)
+    gain_map, states = realise(structure, stacks[0], order)
     gain_map = without_feedthrough(gain_map, criteria, stacks, states)
     task = Task(
         stacks,
@@ -72,10 +73,7 @@ def _as_init(init: Any, plant: System, order: int) -> Any:
     if not is_system(init):
         K = as_gain("init", init, shape)
         return namespace(K).pad(K, (0, order)) if order else K
-    free, init = has_unspecified_dt(init), as_system(init, "init")
     as_gain("init", init.D, shape)
-    if order:
-        require_same_dt(init.dt, plant.dt, "init and the plant", free)
     if init.n_states != order:
         raise ValueError(f"init has {init.n_states} states, but the order is {order}")
     return as_block(init, plane_origin(plant))

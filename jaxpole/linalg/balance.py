@@ -97,7 +97,7 @@ def balance(
 
 
 def _paces(links: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """The rate of each state: its strongest link, once A is balanced. All are logarithms."""
+    """Each state's rate, which is its strongest link once A is balanced; in logarithms."""
 
     def strongest(x: Array) -> tuple[Array, Array]:
         scaled = links + x - x[:, None]

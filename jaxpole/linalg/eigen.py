@@ -6,8 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
+from .balance import power_of_two
 from .basics import adjoint, epsilon, full_precision
 from .determinant import invert
+
+
+def _excess(A: Float[Array, "*batch n n"]) -> Float[Array, "*batch 1"]:
+    """A power of two by which to divide a huge or tiny matrix, and 1 for any other.
+
+    LAPACK scales such a matrix itself, from 1e12 on in float32, and the build that comes
+    with SciPy 1.17 returns its eigenvalues without undoing that.
+    """
+    size = jnp.max(jnp.abs(A), axis=(-2, -1), initial=0)[..., None]
+    most = 2.0 ** (jnp.finfo(A.dtype).maxexp // 4)
+    return power_of_two(size / jnp.clip(size, 1 / most, most))
 
 
 @jax.custom_jvp
@@ -17,8 +29,9 @@ def eig(A: Float[Array, "n n"]) -> tuple[Complex[Array, " n"], Complex[Array, "n
     The derivative does not mix vectors whose eigenvalues agree to rounding error. It
     is finite at a repeated eigenvalue, where a true one may not exist.
     """
-    values, vectors = jnp.linalg.eig(A)
-    return values, vectors
+    excess = _excess(A)
+    values, vectors = jnp.linalg.eig(A / excess[..., None])
+    return values * excess, vectors
 
 
 @eig.defjvp
@@ -35,7 +48,8 @@ def _eig_jvp(primals: tuple[Array], tangents: tuple[Array]):
 @jax.custom_jvp
 def eigvals(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
     """The eigenvalues alone, with the derivatives of `eig`."""
-    return jnp.linalg.eigvals(A)
+    excess = _excess(A)
+    return jnp.linalg.eigvals(A / excess[..., None]) * excess
 
 
 @eigvals.defjvp

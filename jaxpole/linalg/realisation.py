@@ -14,8 +14,9 @@ from .eigen import eigvals
 constant = jax.lax.stop_gradient
 
 # A pole this near the boundary, for the size of the fastest, is taken to be on it: that
-# is where double precision leaves an integrator after a change of basis.
-_ON_BOUNDARY = 100 * float(np.finfo(np.float64).eps)
+# is where double precision leaves an integrator after a change of basis. In single
+# precision an ordinary slow pole may be as near, so there it must be on it exactly.
+_ON_BOUNDARY = {64: 100 * float(np.finfo(np.float64).eps), 32: 0.0}
 
 
 class Realisation(NamedTuple):
@@ -66,9 +67,13 @@ def stability(A: Float[Array, "n n"], discrete: bool) -> Stability:
     finite = jnp.isfinite(A).all()
     A = jnp.where(finite, about_origin(constant(A), discrete), 0)
     # Opposite nudges take a pole that rounding has placed to both sides of the boundary.
-    copies = jnp.stack([nudged(A, 4), nudged(A, -4)])
+    # The transpose rounds in other ways.
+    copies = jnp.stack([nudged(A, 4), nudged(A, -4).T])
     inverses = jnp.linalg.inv(copies)
-    inverses = jnp.where(jnp.isfinite(inverses).all(), inverses, 0)
+    # One step of refinement makes the small entries as accurate as the large (Skeel 1980).
+    inverses += inverses @ (jnp.eye(len(A), dtype=A.dtype) - copies @ inverses)
+    finite_each = jnp.isfinite(inverses).all(axis=(1, 2), keepdims=True)
+    inverses = jnp.where(finite_each, inverses, 0)
     direct, inverted = jnp.split(eigvals(jnp.concatenate([copies, inverses])), 2)
     inverted = jnp.where(inverted == 0, jnp.inf, 1 / or_one(inverted))
     direct, inverted = (
@@ -77,12 +82,13 @@ def stability(A: Float[Array, "n n"], discrete: bool) -> Stability:
     )
 
     sizes, fastest = jnp.abs(inverted), jnp.max(jnp.abs(direct))
-    reach = sizes * (sizes / jnp.min(sizes))
+    reach = sizes * (sizes / jnp.min(sizes, axis=1, keepdims=True))
     poles = jnp.where(reach < fastest, inverted, direct)
     noise = 4 * epsilon(A) * (jnp.where(reach < fastest, reach, fastest) + discrete)
     decay = -poles.real - (jnp.abs(poles) ** 2 / 2 if discrete else 0)
-    stable = finite & jnp.all(decay > noise)
-    on_boundary = jnp.abs(decay) <= _ON_BOUNDARY * (fastest + discrete)
-    beyond = jnp.all(jnp.any(decay < -noise, axis=1))
-    unstable = beyond | jnp.any(on_boundary & jnp.any(decay <= noise, axis=0))
-    return Stability(poles[0], stable, unstable)
+    near = _ON_BOUNDARY[jnp.finfo(A.dtype).bits] * (fastest + discrete)
+    on_boundary = jnp.abs(decay) <= near
+    lasting = (on_boundary & jnp.any(decay <= noise, axis=0)) | (decay < -noise)
+    agreed = jnp.all(jnp.abs(poles) <= 2 * jnp.abs(poles[::-1]))
+    stable = finite & agreed & jnp.all(decay > noise)
+    return Stability(poles[0], stable, jnp.all(jnp.any(lasting, axis=1)))

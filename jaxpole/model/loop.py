@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..linalg.realisation import Realisation
-from .arrays import is_traced
 from .plants.channels import Channel
 from .plants.system import System, through, unchecked_system
 
@@ -38,6 +36,8 @@ class Loop(_Parts):
     params: Any = None
     plant: Any = None
     number: Any = None
+    _ignored: Any = None
+    """The fixed modes that the request lets be, as a row of `Ignored`."""
 
     def _replace(self, **changes: Any) -> "Loop":  # pyright: ignore
         parts = {x: changes.pop(x, getattr(self, x)) for x in (*self._fields, *_NAMED)}
@@ -47,13 +47,13 @@ class Loop(_Parts):
 
 
 def _loop_of(parts: Iterable[Any]) -> Loop:
-    *matrices, params, plant, number = parts
+    *matrices, params, plant, number, ignored = parts
     loop = Loop(*matrices)
-    vars(loop).update(params=params, plant=plant, number=number)
+    vars(loop).update(params=params, plant=plant, number=number, _ignored=ignored)
     return loop
 
 
-_NAMED = ("params", "plant", "number")
+_NAMED = ("params", "plant", "number", "_ignored")
 jax.tree_util.register_pytree_node(
     Loop,
     lambda loop: ((*loop, *(getattr(loop, x) for x in _NAMED)), None),
@@ -64,13 +64,6 @@ jax.tree_util.register_pytree_node(
 def plane_origin(plant: System) -> float:
     """Where slow poles crowd: 0 in the s-plane, and 1 in the z-plane."""
     return 0.0 if plant.dt is None else 1.0
-
-
-def same_dt(dt: Any, other: Any) -> bool:
-    """Whether two systems can share a loop. Traced sampling times are taken on trust."""
-    if dt is None or other is None:
-        return dt is other
-    return is_traced(dt, other) or np.allclose(dt, other, 1e-6, 0)
 
 
 def augment(plant: System, order: int) -> System:

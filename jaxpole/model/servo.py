@@ -18,8 +18,17 @@ from .arrays import (
     require_gain_shape,
 )
 from .loop import Loop, plane_origin
-from .plants.sampling import has_unspecified_dt, require_same_dt
-from .plants.system import System, as_plant, as_system, is_system, unchecked_system
+from .plants.sampling import common_dt
+from .plants.system import (
+    System,
+    as_plant,
+    as_system,
+    at_dt,
+    in_step,
+    is_system,
+    static_gain,
+    unchecked_system,
+)
 from .plants.variations import as_indices
 from .precision import precision_of
 from .structures.parametric import from_block
@@ -64,11 +73,12 @@ class Servo:
 
     def on(self, plant: Any) -> "Servo":
         """The same law on another plant, to see what an error in the model does."""
-        other = replace(self, _plant=as_plant(plant))
+        plant = as_plant(plant)
+        dt = common_dt(plant.dt, self.law.dt, "plant and law")
+        other = replace(self, law=at_dt(self.law, dt), _plant=at_dt(plant, dt))
         require_gain_shape(
             "the law", self.controller.D.shape, other.plant.D.shape[::-1]
         )
-        require_same_dt(other.plant.dt, self.law.dt, "plant and law")
         return other
 
     def _closed(self, C: AnyArray, D: AnyArray) -> System:
@@ -102,7 +112,7 @@ def state_servo(plant: Any, K: Any, L: Any = None, *, track: Any = None) -> Serv
     from the outputs. Without one it is measured. A design may stand for K or L. Works
     under `jit`, `vmap` and `grad`.
     """
-    plant = as_plant(plant)
+    plant = _in_step_with_gains(as_plant(plant), K, L)
     track, n = _as_track(track, plant), plant.n_states
     K = _as_gain("K", K, plant.n_inputs, (n, n + len(track)))
     L = None if L is None else _as_observer_gain(L, plant)
@@ -142,12 +152,10 @@ def output_servo(
     """
     if controller is None:
         plant, controller = _plant_and_controller(plant)
-    free = has_unspecified_dt(plant, controller)
     plant, controller = as_plant(plant), getattr(controller, "controller", controller)
     track, (p, m) = _as_track(track, plant), plant.D.shape
     controller = _as_controller(controller, m, (p, p + len(track)))
-    if controller.n_states:
-        require_same_dt(plant.dt, controller.dt, "plant and controller", free)
+    plant, controller = in_step(plant, controller, "plant and controller")
     integrals = controller.n_inputs - p
     plant, controller = _in_one_precision(plant, controller)
 
@@ -172,7 +180,7 @@ def observer_controller(plant: Any, K: Any, L: Any) -> System:
     predicts: u[k] uses the outputs up to y[k - 1]. A design may stand for K or L. To follow
     a reference, see `state_servo`. Works under `jit`, `vmap` and `grad`.
     """
-    plant = as_plant(plant)
+    plant = _in_step_with_gains(as_plant(plant), K, L)
     n, p = plant.n_states, plant.n_outputs
     K, L = _as_gain("K", K, plant.n_inputs, (n,)), _as_observer_gain(L, plant)
     plant, K, L = _in_one_precision(plant, K, L)
@@ -263,10 +271,18 @@ def _as_gain(name: str, value: Any, rows: int, columns: tuple[int, ...]) -> AnyA
     return gain
 
 
-def _as_observer_gain(L: Any, plant: System) -> AnyArray:
+def _in_step_with_gains(plant: System, K: Any, L: Any) -> System:
+    """The plant at the sampling time that it shares with the designs of K and L."""
     if hasattr(L, "controller"):
-        # Unlike K, an L from the other time domain is not even roughly right.
-        require_same_dt(plant.dt, L.controller.dt, "plant and the design of L")
+        # Unlike K, an L from another sampling time is not even roughly right.
+        names = "plant and the design of L"
+        plant = at_dt(plant, common_dt(plant.dt, L.controller.dt, names))
+    if getattr(K, "controller", None) is not None and not K.controller.n_states:
+        plant, _ = in_step(plant, K.controller, "plant and the design of K")
+    return plant
+
+
+def _as_observer_gain(L: Any, plant: System) -> AnyArray:
     return _as_gain("L", L, plant.n_states, (plant.n_outputs,))
 
 
@@ -275,8 +291,7 @@ def _as_controller(value: Any, rows: int, columns: tuple[int, ...]) -> System:
         controller = as_system(value, "controller")
         _as_gain("controller", controller.D, rows, columns)
         return controller
-    K = _as_gain("controller", value, rows, columns)
-    return unchecked_system(K[:0, :0], K[:0], K[:, :0], K, None)
+    return static_gain(_as_gain("controller", value, rows, columns))
 
 
 def _plant_and_controller(value: Any) -> tuple[System, System]:

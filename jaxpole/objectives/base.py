@@ -6,13 +6,13 @@ from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
-import jax
-import jax.core
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..linalg.frequency.checks import Estimate
 from ..model.arrays import as_scalar, is_traced
 from ..model.loop import Loop
+from ..runtime.snapshots import Snapshot, is_own, snapshot
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 _BUILDERS: list[Callable[..., Any]] = []
@@ -24,16 +24,19 @@ class Objective(eqx.Module):
     @abc.abstractmethod
     def __call__(self, loop: Loop) -> Float[Array, ""]: ...
 
+    def estimate(self, loop: Loop) -> Estimate:
+        """The value for a verdict, with its error if that is known."""
+        value = jnp.asarray(self(loop))
+        return Estimate(value, jnp.zeros_like(value))
+
     @property
     def needs_distinct_poles(self) -> bool:
         return False
 
-    def hoisted(self, loops: Callable[[], list[Loop]]) -> "Objective":
-        """The same objective, with any traced values that it closes over as fields.
-
-        `loops()` gives the shapes of the loops that it will see.
-        """
-        return self
+    @property
+    def is_norm(self) -> bool:
+        """Whether it is known never to be negative."""
+        return False
 
     def __str__(self) -> str:
         return type(self).__name__
@@ -72,6 +75,12 @@ class Limit(eqx.Module):
         self.objective = as_objective(objective)
         self.bound = as_scalar("a limit's bound", bound)
 
+    def with_objective(self, objective: Objective) -> "Limit":
+        """With the bound as it is, in whatever precision."""
+        limit = object.__new__(Limit)
+        vars(limit).update(objective=objective, bound=self.bound)
+        return limit
+
     def __bool__(self) -> NoReturn:
         raise TypeError("a limit is neither true nor false: pass it in limits=[...]")
 
@@ -87,12 +96,22 @@ class Sum(Objective):
         pairs = zip(self.weights, self.terms, strict=True)
         return jnp.sum(jnp.stack([weight * term(loop) for weight, term in pairs]))
 
+    def estimate(self, loop: Loop) -> Estimate:
+        found = [term.estimate(loop) for term in self.terms]
+        weights, (values, errors) = (
+            jnp.stack(self.weights),
+            map(jnp.stack, zip(*found, strict=True)),
+        )
+        return Estimate(jnp.sum(weights * values), jnp.sum(jnp.abs(weights) * errors))
+
     @property
     def needs_distinct_poles(self) -> bool:
         return any(term.needs_distinct_poles for term in self.terms)
 
-    def hoisted(self, loops: Callable[[], list[Loop]]) -> Objective:
-        return Sum(self.weights, tuple(term.hoisted(loops) for term in self.terms))
+    @property
+    def is_norm(self) -> bool:
+        positive = not is_traced(self.weights) and min(self.weights) >= 0
+        return bool(positive) and all(term.is_norm for term in self.terms)
 
     def __str__(self) -> str:
         if len(self.weights) != 1:
@@ -123,10 +142,16 @@ class Function(Objective):
     numbers: Any
     rest: Any = eqx.field(static=True)
     distinct: bool = eqx.field(static=True)
+    norm: bool = eqx.field(static=True)
 
-    def __init__(self, function: Callable[[Loop], Any], distinct: bool = False):
+    def __init__(
+        self,
+        function: Callable[[Loop], Any],
+        distinct: bool = False,
+        norm: bool = False,
+    ):
         self.numbers, self.rest = eqx.partition(function, _is_number)
-        self.distinct = distinct
+        self.distinct, self.norm = distinct, norm
 
     def __call__(self, loop: Loop) -> Array:
         value = jnp.asarray(eqx.combine(self.numbers, self.rest)(loop))
@@ -141,48 +166,57 @@ class Function(Objective):
     def needs_distinct_poles(self) -> bool:
         return self.distinct
 
-    def hoisted(self, loops: Callable[[], list[Loop]]) -> Objective:
-        if getattr(self.rest, "__module__", None) == f"{__package__}.measures":
-            return self
-        traces = [
-            jax.make_jaxpr(partial(_with_order, self, x.order))(x._replace(order=None))
-            for x in loops()
-        ]
-        values = [trace.consts for trace in traces]
-        if not is_traced(values):
-            return self
-        return _Closed(values, tuple(x.jaxpr for x in traces), str(self))
+    @property
+    def is_norm(self) -> bool:
+        return self.norm
 
     def __str__(self) -> str:
         name = getattr(self.rest, "__name__", type(self.rest).__name__)
         return "function" if name == "<lambda>" else name
 
 
-def _with_order(objective: Objective, order: int, loop: Loop) -> Array:
-    return objective(loop._replace(order=order))
+class Frozen(Objective):
+    """The caller's objective as it was at one moment, for each size of loop."""
 
-
-class _Closed(Objective):
-    """A function traced for each size of loop, with the values that it closed over."""
-
-    values: list[Any]
-    programs: tuple[Any, ...] = eqx.field(static=True)
+    snapshots: dict[int, Snapshot]
+    distinct: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __call__(self, loop: Loop) -> Array:
-        arrays = jax.tree.leaves(loop._replace(order=None))
-        k = [x.invars[1].aval.shape for x in self.programs].index(loop.A.shape)
-        program = self.programs[k]
-        expected = zip(
-            [*self.values[k], *arrays], program.constvars + program.invars, strict=True
-        )
-        cast = [jnp.asarray(x, variable.aval.dtype) for x, variable in expected]
-        return jax.core.eval_jaxpr(
-            program, cast[: -len(arrays)], *cast[-len(arrays) :]
-        )[0]
+        return self.snapshots[len(loop.A)](loop._replace(order=None))
+
+    @property
+    def needs_distinct_poles(self) -> bool:
+        return self.distinct
 
     def __str__(self) -> str:
         return self.name
+
+
+def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
+    """With a snapshot of each term that the caller wrote, for loops like `loops()`."""
+
+    def freeze(term: Objective) -> Objective:
+        if is_own(term.rest if isinstance(term, Function) else type(term)):
+            return term
+        snapshots = {
+            len(x.A): snapshot(
+                partial(_at_order, x.order), term, x._replace(order=None)
+            )
+            for x in loops()
+        }
+        return Frozen(snapshots, term.needs_distinct_poles, str(term))
+
+    return map_terms(freeze, objective)
+
+
+def closes_over_tracers(objective: Objective) -> bool:
+    terms = [x for x in terms_of(objective) if isinstance(x, Frozen)]
+    return any(x.tracers for term in terms for x in term.snapshots.values())
+
+
+def _at_order(order: int, objective: Objective, loop: Loop) -> Array:
+    return jnp.asarray(objective(loop._replace(order=order)))
 
 
 def _is_number(x: Any) -> bool:

@@ -3,21 +3,29 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..linalg.balance import response_scales
 from ..linalg.basics import or_one, soft_max, squared
 from ..linalg.determinant import invert
 from ..linalg.eigen import eig
 from ..linalg.frequency.energy import gramian
+from ..linalg.realisation import about_origin
 from ..model.arrays import as_numbers, is_traced
 from ..model.loop import Loop
+from ..model.targets.ignored_modes import without
 from .base import Function, Objective, builder
 
 
 def _of_eigenvectors(function: Callable[[Loop], Array]) -> Objective:
     return Function(function, distinct=True)
+
+
+def _of_matrix(function: Callable[[Loop], Array]) -> Objective:
+    return Function(function, norm=True)
 
 
 def _norm(X: Any, axis: int | None = None) -> Array:
@@ -32,13 +40,13 @@ def _eigenvectors(A: Array) -> tuple[Array, Array]:
     return V, invert(V)
 
 
-@Function
+@_of_matrix
 def gain_norm(loop: Loop) -> Array:
     """The Frobenius norm of K."""
     return _norm(loop.K)
 
 
-@Function
+@_of_matrix
 def sensitivity(loop: Loop) -> Array:
     """|A - BKC|, Frobenius. For given poles it measures the loop's non-normality."""
     return _norm(loop.A)
@@ -68,9 +76,12 @@ def modal_controllability(loop: Loop) -> Array:
 def abscissa(loop: Loop) -> Array:
     """The greatest real part of a pole or, in discrete time, the greatest modulus.
 
-    It has a kink where poles tie, which is where its minima lie.
+    It has a kink where poles tie, which is where its minima lie. It passes over the
+    fixed modes that a design ignores.
     """
     poles = eig(loop.A)[0]
+    if loop._ignored is not None:
+        poles = without(loop._ignored, poles)
     return soft_max(poles.real if loop.dt is None else _norm(poles[:, None], axis=1))
 
 
@@ -89,7 +100,12 @@ class LQCost(Objective):
         n = len(A) - loop.order
         weight = jnp.pad(_weight("Q", self.Q, n), (0, loop.order))
         weight = weight + F.T @ _weight("R", self.R, len(F)) @ F
-        return jnp.trace(gramian(A.T, weight, loop.dt is not None)[:n, :n])
+        discrete, started = loop.dt is not None, jnp.arange(len(A))[:, None] < n
+        charged = jnp.sqrt(jnp.abs(jnp.diagonal(weight)))[None]
+        ports = about_origin(A, discrete), started.astype(A.dtype), charged
+        t, _ = response_scales(*jax.lax.stop_gradient(ports))
+        X = gramian((A * (t / t[:, None])).T, weight * t * t[:, None], discrete)
+        return jnp.sum((jnp.diagonal(X) / t / t)[:n])
 
     def __str__(self) -> str:
         return "lq_cost"

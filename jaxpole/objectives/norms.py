@@ -7,6 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..linalg.frequency.checks import (
+    Estimate,
+    checked_impulse_energy,
+    checked_peak_gain,
+)
 from ..linalg.frequency.energy import impulse_energy
 from ..linalg.frequency.peaks import peak_gain
 from ..linalg.realisation import Realisation
@@ -38,7 +43,7 @@ class Norm(Objective):
     states: tuple[int, ...] | None = eqx.field(static=True)
     softness: float = eqx.field(static=True, default=0.0)
 
-    def __call__(self, loop: Loop) -> Array:
+    def _system(self, loop: Loop) -> Realisation:
         if loop.plant is None:
             raise TypeError(f"{self} needs loop.plant, which a design's loops have")
         channel = self.channel
@@ -46,10 +51,22 @@ class Norm(Objective):
             channel = loop_channel(str(self.function), loop.plant)
         elif self.states is not None:
             channel = pick_channel(channel, loop.number, loop.plant.n_states)
-        system: Realisation = weighted(close_channel(loop, channel), self.weight)
+        return weighted(close_channel(loop, channel), self.weight)
+
+    def __call__(self, loop: Loop) -> Array:
         if self.kind == "h2":
-            return impulse_energy(system, loop.dt is not None)
-        return peak_gain(system, loop.dt is not None, self.softness)
+            return impulse_energy(self._system(loop), loop.dt is not None)
+        return peak_gain(self._system(loop), loop.dt is not None, self.softness)
+
+    def estimate(self, loop: Loop) -> Estimate:
+        if self.softness:
+            return super().estimate(loop)
+        checked = checked_impulse_energy if self.kind == "h2" else checked_peak_gain
+        return checked(self._system(loop), loop.dt is not None)
+
+    @property
+    def is_norm(self) -> bool:
+        return True
 
     def __str__(self) -> str:
         subject = "channel" if self.function is None else f'"{self.function}"'
@@ -130,7 +147,7 @@ def require_fit(norm: Norm, stacks: Stacks) -> None:
     """Raise unless the norm's channels and weight fit these plants."""
     first = stacks[0]
     channel = _open_channel(norm, first)
-    require_weight_fits(norm.weight, channel.C.shape[-2], first.dt, str(norm))
+    require_weight_fits(norm.weight, channel.C.shape[-2], str(norm))
     if norm.channel is None:
         return
     sizes = [stack.n_states for stack in stacks for _ in range(len(stack.A))]

@@ -7,8 +7,7 @@ import numpy as np
 
 from ..linalg.realisation import Realisation
 from ..model.arrays import as_matrix, is_traced
-from ..model.loop import same_dt
-from ..model.plants.system import System, as_system, is_system
+from ..model.plants.system import System, as_system, is_system, static_gain
 
 
 def as_weight(weight: Any) -> System:
@@ -19,15 +18,8 @@ def as_weight(weight: Any) -> System:
                 "weight must be a system, a matrix or a number, but it is a flat list: "
                 "for a factor on each output, pass np.diag(weight)"
             )
-        D = as_matrix("weight", weight)
-        rows, columns = D.shape
-        return System(np.zeros((0, 0)), np.zeros((0, columns)), np.zeros((rows, 0)), D)
-    try:
-        weight = as_system(weight, "weight")
-    except ValueError as error:
-        raise ValueError(
-            f"weight is not a proper, well-formed system: {error}"
-        ) from None
+        return static_gain(as_matrix("weight", weight))
+    weight = as_system(weight, "weight")
     if weight.n_states and not is_traced(weight.A):
         poles = np.linalg.eigvals(np.asarray(weight.A, float))
         excess = poles.real if weight.dt is None else np.abs(poles) - 1
@@ -39,20 +31,13 @@ def as_weight(weight: Any) -> System:
     return weight
 
 
-def require_weight_fits(
-    weight: System | None, outputs: int, dt: Any, name: str
-) -> None:
+def require_weight_fits(weight: System | None, outputs: int, name: str) -> None:
     if weight is None:
         return
     if weight.D.shape != (1, 1) and weight.n_inputs != outputs:
         raise ValueError(
             f"the weight of {name} must take its {outputs} output(s), or have one input "
             f"and one output, but it has {weight.n_inputs} and {weight.n_outputs}"
-        )
-    if weight.n_states and not same_dt(weight.dt, dt):
-        raise ValueError(
-            f"the weight of {name} has dt={weight.dt}, and the plant dt={dt}: "
-            "give the weight the plant's sampling time"
         )
 
 

@@ -63,8 +63,8 @@ def _draw_loops(ax: Any, L: np.ndarray, margins: dict[str, float], place: Any) -
         ax.plot(*place(curve), color="C0", alpha=max(len(L) ** -0.5, 0.2), label=label)
     ax.plot(*place(np.array([-1 + 0j])), "+", color="C3", ms=12)
     peak, phase = margins["peak_sensitivity"], margins["phase"]
-    if np.isinf(peak):
-        ax.set_title("the closed loop is unstable")
+    if not np.isfinite(peak):
+        ax.set_title("the closed loop is unstable" if peak > 0 else "margins unknown")
         return
     circle = -1 + np.exp(1j * np.linspace(-np.pi, np.pi, 300)) / max(peak, 1 + 1e-9)
     ax.plot(*place(circle), "--", color="C3", label=f"peak sensitivity {peak:.3g}")

@@ -37,6 +37,9 @@ class MeasuredLimit:
             return f"{self.name} <= bound, traced or for a batch"
         where = f" on plant {np.argmax(self.values)}" if len(self.values) > 1 else ""
         text = f"{self.name} is {self.value:.6g}{where}"
+        if np.isnan(self.value):
+            text = f"{self.name} cannot be measured{where} well enough"
+            return f"{text} to confirm its limit of {self.bound:.6g}"
         if self.met:
             return f"{text}, within its limit of {self.bound:.6g}"
         finite = np.isfinite(self.value) and self.bound != 0

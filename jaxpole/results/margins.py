@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..analysis.reduction import small_models
-from ..analysis.responses.margins import loop_margins
+from ..analysis.responses.margins import LoopMargins, margins_of
+from ..analysis.responses.unstable_loops import describe_unstable
 from ..model.plants.stacks import is_single, stacks_of, unstack
 from ..model.targets.regions import Region
 from .data import DesignData
@@ -25,10 +26,13 @@ def margin_rows(design: DesignData) -> list[tuple[str, str]]:
             return [("margins", "slow at this size: call loop_margins(design)")]
         plants = [plant for stack in models.stacks for plant in unstack(stack)]
         note += f" (model of {models.size} states)"
-    table = np.array(loop_margins(plants, design.controller))
+    found = margins_of(plants, design.controller)
+    table = np.array(found)
     table = table.reshape(len(table), -1, table.shape[-1])
     if np.isinf(table[-1]).any():
-        return [("margins", "none: the closed loop is unstable")]
+        return [("margins", f"none: the closed loop is unstable{_way_back(found)}")]
+    if np.isnan(table).any():
+        return [("margins", "unknown: this precision cannot tell them")]
     inputs = table.shape[-1]
     if inputs > _LISTED:
         lines = [f"worst input: {_describe(table)}"]
@@ -45,3 +49,11 @@ def _describe(table: np.ndarray) -> str:
         f"gain x{down.max():.3g} to x{up.min():.3g}, phase {phase.min():.3g} deg, "
         f"delay {delay.min():.3g}, peak sensitivity {peak.max():.3g}"
     )
+
+
+def _way_back(found: LoopMargins) -> str:
+    """For one loop on one plant, the gains that would make it stable."""
+    if found.stable_gains is None or np.shape(found.phase) != (1,):
+        return ""
+    (ranges,), (phase,) = found.stable_gains, np.asarray(found.signed_phase)
+    return f"; {describe_unstable(ranges, phase)}"

@@ -85,10 +85,23 @@ def _cause(design: DesignData) -> tuple[str, str]:
         step = one_of("move the target off the zero", more_hardware(design))
     elif _missed(design) and _is_inside(design):
         cause = f"no gain was found that meets the limits: {_missed(design)}"
+    elif _is_inside(design) and design.cost is not None and np.isnan(design.cost):
+        cause = "the objective's norm cannot be measured for the best gain"
     elif design.status in _UNEXPLAINED and (weak := explain_weak_modes(design)):
         cause = f"{cause}; {weak}"
         step = one_of("ask less of that mode", more_hardware(design))
+    if _is_inside(design) and _is_unmeasured(design):
+        wider = "use float64" * (design.K.dtype == np.float32)
+        step = one_of(
+            wider,
+            "give the plant in coordinates that keep its slow and its fast states apart",
+        )
     return cause, step
+
+
+def _is_unmeasured(design: DesignData) -> bool:
+    values = [design.cost or 0, *(limit.value for limit in design.limits)]
+    return bool(np.isnan(values).any())
 
 
 def _facts(design: DesignData) -> list[str]:

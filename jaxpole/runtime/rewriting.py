@@ -127,14 +127,20 @@ def rewritten(function: Callable[..., Any], rule: Rule, arrays: Any) -> ClosedJa
     return visit(jax.make_jaxpr(jax.jit(function))(*shapes_of(map(jax.typeof, arrays))))
 
 
-def operations(code: Any, seen: set[Any] | None = None) -> Iterator[JaxprEqn]:
-    """The operations of traced code, at any depth."""
-    seen = set() if seen is None else seen
-    if isinstance(code, tuple):
-        for x in code:
-            yield from operations(x, seen)
-    elif isinstance(code, _Code) and code not in seen:
-        seen.add(code)
-        for operation in code.eqns:
-            yield operation
-            yield from operations(tuple(operation.params.values()), seen)
+def operations(code: Any, into_members: bool = True) -> Iterator[JaxprEqn]:
+    """The operations of traced code, at any depth, or all outside `each_member`."""
+    seen, waiting = set(), [code]
+    while waiting:
+        if isinstance(code := waiting.pop(), tuple):
+            waiting += code
+        elif isinstance(code, _Code) and code not in seen:
+            seen.add(code)
+            for operation in code.eqns:
+                yield operation
+                if into_members or operation.primitive.name != "each_member":
+                    waiting += operation.params.values()
+
+
+def size_of(code: Any) -> int:
+    """A measure of the memory that traced code takes, once it is compiled."""
+    return sum(1 for _ in operations(code))

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..engine.freezing import prepared, recorded
 from ..engine.pipeline import Plan, solve_traced, unconcluded
 from ..engine.reduction import solve_by_models
 from ..engine.search import Candidate
 from ..model.arrays import is_traced
-from ..model.plants.stacks import is_single
+from ..model.plants.stacks import is_single, with_dt
 from ..model.status import Status
 from ..model.structures.parametric import from_block
 from ..model.targets.regions import bound_names
+from ..objectives import Limit
 from ..results.data import Path, Stats
 from ..results.design import Design, DesignInterrupted
 from ..results.limits import measured_limits
@@ -25,12 +27,15 @@ def run(
     task: Task, plan: Plan, plants: Any, structure: Any = None, order: Any = 0
 ) -> Design:
     """Solve, verify and report. The last three are the caller's, for the record."""
-    with task.precision() as precision:
-        task = precision.cast(task)
+    given = task.limits
+    with prepared(task) as (precision, task):
 
         def shown(best: Candidate, plan: Plan) -> Design:
-            best = precision.deliver(best)
-            return present(task, plan, best, plants, structure, order)
+            best, limits = (
+                precision.deliver(best),
+                recorded(precision.cast(given), task),
+            )
+            return present(task, plan, best, plants, structure, order, limits)
 
         if precision.traced:
             return shown(solve_traced(task, plan), plan)
@@ -48,7 +53,13 @@ def run(
 
 
 def present(
-    task: Task, plan: Plan, best: Candidate, plants: Any, structure: Any, order: Any
+    task: Task,
+    plan: Plan,
+    best: Candidate,
+    plants: Any,
+    structure: Any,
+    order: Any,
+    limits: tuple[Limit, ...] = (),
 ) -> Design:
     measured, plant, path, region = (
         best.measured,
@@ -73,7 +84,7 @@ def present(
         error=violation if region is None else None,
         margin=None if region is None else -violation,
         cost=measured.cost,
-        limits=measured_limits(task.limits, measured.limited),
+        limits=measured_limits(limits, measured.limited),
         success=best.status == Status.SUCCESS,
         stats=Stats(
             best.steps,
@@ -85,7 +96,7 @@ def present(
             bounds,
             best.ending,
         ),
-        plant=plants,
+        plant=with_dt(plants, plant.dt),
         structure=structure,
         targets=task.goal.poles if isinstance(task.goal, PoleGoal) else None,
         region=region,

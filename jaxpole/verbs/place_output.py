@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ..engine.freezing import prepared
 from ..engine.pipeline import Plan, conclude
 from ..engine.request import make_task
 from ..engine.search import search
@@ -149,13 +150,12 @@ def find_solutions(
     goal = _pole_goal(plants, structure, 0, poles, rtol)
     task = make_task(plants, goal, structure=structure, seed=seed)
     plan = Plan(output_plan(task, solver, None, None).solvers[:1], (1,))
-    with task.precision() as precision:
+    with prepared(task) as (precision, task):
         if precision.traced:
             raise TypeError(
                 "find_solutions needs concrete input, because the number of solutions "
                 "decides a shape; under jit or vmap, map place_output over seeds"
             )
-        task = precision.cast(task)
         count = as_count("starts", starts)
         found = [search(plan.solvers[0], task, k, 1) for k in range(count)]
         # A start that merely came within rtol is no solution of its own.

@@ -1,20 +1,26 @@
 """How a design fares on plants that it was not made for."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..engine.criteria import as_limits
-from ..model.arrays import AnyArray, require_gain_shape
+from ..engine.criteria import as_limits, in_step_with_weights
+from ..engine.freezing import prepared, recorded
+from ..engine.ignoring import ignoring_alike
+from ..model.arrays import AnyArray, is_traced, require_gain_shape
 from ..model.loop import plane_origin
-from ..model.plants.sampling import has_unspecified_dt, require_same_dt
-from ..model.plants.stacks import as_plants, stacks_of
-from ..model.precision import precision_of
-from ..model.structures.parametric import as_block
+from ..model.plants.sampling import common_dt
+from ..model.plants.stacks import as_plants, stacks_of, unstack, with_dt
+from ..model.status import Status
+from ..model.structures.compensators import realise
+from ..model.structures.parametric import Parametric, as_block
+from ..model.structures.pid import PID
 from ..model.structures.static import Unstructured
+from ..model.targets.ignored_modes import Ignored
 from ..model.targets.regions import Disc, Region, as_region
 from ..objectives import Limit
 from ..results.design import Design
@@ -65,26 +71,46 @@ def robustness(
     """Close the design's controller around other plants, and judge each loop.
 
     The region and the limits are the design's own by default. Without any region,
-    the loops must be stable.
+    the loops must be stable. Where the design ignored fixed modes, as many may stay
+    outside on each plant, if they are proved fixed there too and no stable one has turned
+    unstable.
     """
     stacks, controller = stacks_of(as_plants(plants)), design.controller
     require_gain_shape(
         "design", controller.D.shape, (stacks[0].n_inputs, stacks[0].n_outputs)
     )
-    free = not controller.n_states or has_unspecified_dt(plants)
-    require_same_dt(stacks[0].dt, controller.dt, "plants and design", free)
+    names, free = "plants and design", not controller.n_states
+    stacks = with_dt(stacks, common_dt(stacks[0].dt, controller.dt, names, free))
     goal = RegionGoal(as_region(region or design.region), np.False_, 0.0)
     K = as_block(controller, plane_origin(controller))
     order = controller.n_states
-    limits = _own_limits(design) if limits is None else limits
-    limits = as_limits(limits, stacks, order, lambda: design.params)
+    limits = as_limits(_own_limits(design) if limits is None else limits, stacks)
+    stacks = in_step_with_weights(stacks, [x.objective for x in limits])
     task = Task(
         stacks, Unstructured(*K.shape), goal, init=K, order=order, limits=limits
     )
-    with precision_of(task) as precision:
-        found = _judge(*precision.cast((task, design.params)))
-        verdicts, values = precision.deliver(found)
-    return _result(verdicts, measured_limits(limits, values))
+    task = replace(task, ignored=_ignored(design, task))
+    with prepared(task, design.params) as (precision, task):
+        verdicts, values = precision.deliver(
+            _judge(task, precision.cast(design.params))
+        )
+    return _result(verdicts, measured_limits(recorded(limits, task), values))
+
+
+def _ignored(design: Design, task: Task) -> tuple[Ignored, ...] | None:
+    """The modes of the task's plants that are to it what the design's ignored ones were."""
+    if design.region is None or is_traced(design._obstacles):
+        return None
+    if design.status == Status.FIXED_MODE or not len(design.fixed_modes):
+        return None
+    # Of a design for several plants, the one with the most such modes stands for all.
+    sizes = [plant.n_states + task.order for plant in unstack(design.plant)]
+    rows = np.split(np.asarray(design._obstacles), np.cumsum(sizes)[:-1])
+    modes = max((row[np.isfinite(row)] for row in rows), key=len)
+    order = 0 if isinstance(design.structure, Parametric | PID) else design.order
+    structure, _ = realise(design.structure, task.plants[0], order)
+    with prepared(replace(task, structure=structure, limits=())) as (precision, ready):
+        return precision.deliver(ignoring_alike(ready, precision.cast(modes)))
 
 
 def _own_limits(design: Design) -> list[Limit]:

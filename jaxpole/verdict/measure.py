@@ -16,6 +16,7 @@ from ..model.plants.stacks import each_plant, joined
 from ..model.plants.system import unchecked_system
 from ..model.problem import Problem
 from ..model.targets.poles import magnitudes
+from ..objectives.norms import norms_in
 from ..results.limits import overshoot
 from .goals import PoleGoal, Verdict, judge_paired
 from .task import Task
@@ -39,7 +40,7 @@ class Measurement(NamedTuple):
 
 def judge(task: Task, poles: tuple[Array, ...], speed: Array) -> Verdict:
     """The verdict on each plant."""
-    rule, poles = partial(task.goal.judge, speed=speed), task.bound_poles(poles, speed)
+    rule, poles = partial(task.goal.judge, speed=speed), task.bound_poles(poles)
     return joined([each_plant(rule, *x) for x in zip(task.plants, poles, strict=True)])
 
 
@@ -49,7 +50,11 @@ def judge_limits(
     """The values under the limits, and the verdict on the poles with them counted."""
     if not task.limits:
         return None, verdict
-    values, bounds = task.limited(K, described), task.bounds()
+    found = [task.estimates(x.objective, K, described) for x in task.limits]
+    (values, errors), bounds = map(jnp.stack, zip(*found, strict=True)), task.bounds()
+    # A limit that the loop meets exactly, as S does 1 at infinity, is allowed its rounding.
+    doubtful = values + errors > bounds + epsilon(K) ** 0.5 * jnp.abs(bounds)
+    values = jnp.where(doubtful & (values <= bounds), jnp.nan, values)
     within = jnp.all(values <= bounds, axis=0)
     worst = jnp.nan_to_num(jnp.max(overshoot(values, bounds), axis=0), nan=jnp.inf)
     return values, verdict._replace(
@@ -65,8 +70,13 @@ def measure(task: Task, problem: Problem, params: Array) -> tuple[Measurement, V
     poles = task.poles(K)
     verdict = judge(task, poles, problem.norm)
     described = problem.describe(params)
-    cost = None if task.objective is None else task.cost(K, described)
     limited, verdict = judge_limits(task, verdict, K, described)
+    cost = None
+    if task.objective is not None:
+        costs = task.estimates(task.objective, K, described).value
+        cost = task.total(costs)
+        if norms_in(task.objective):
+            verdict = verdict._replace(met=verdict.met & ~jnp.isnan(costs))
     found = Measurement(params, K, poles, verdict.violation, described, cost, limited)
     return found, verdict
 

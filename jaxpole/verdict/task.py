@@ -1,7 +1,7 @@
 """What a gain is judged against: the caller's plants, goal and objective."""
 
+from collections.abc import Callable
 from dataclasses import field, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,8 +11,9 @@ from jaxtyping import Array, Complex, Float
 
 from ..linalg.basics import soft_max
 from ..linalg.eigen import eigvals
+from ..linalg.frequency.checks import Estimate
 from ..model.arrays import STATIC, record
-from ..model.loop import augment, close, plane_origin
+from ..model.loop import Loop, augment, close, plane_origin
 from ..model.plants.stacks import Stacks, each, each_plant, joined
 from ..model.plants.system import System
 from ..model.precision import precision_of
@@ -92,47 +93,66 @@ class Task:
         problem = replace(problem, limits=task.overshoots if task.limits else None)
         return problem if task.ignored is None else parked(problem, task.ignored)
 
-    def bound_poles(self, poles: tuple[Array, ...], norm: Array) -> tuple[Array, ...]:
+    def bound_poles(self, poles: tuple[Array, ...]) -> tuple[Array, ...]:
         """The poles that the goal binds: all but the ignored modes."""
         if self.ignored is None:
             return poles
-        pairs = zip(self.ignored, poles, strict=True)
-        return tuple(
-            each(partial(without, norm=norm), x.modes, y, x.place) for x, y in pairs
-        )
+        return tuple(each(without, *x) for x in zip(self.ignored, poles, strict=True))
+
+    def _each_loop(
+        self, function: Callable[[Loop], Any], K: Float[Array, "m p"], described: Any
+    ) -> list[Any]:
+        """For each stack, a function of each loop. `described` is as `Design.params`."""
+
+        def of_plant(plant: System, number: Array, ignored: Ignored | None) -> Any:
+            loop = close(plant, K, self.order, self.feedthrough)
+            return function(
+                loop._replace(params=described, number=number, _ignored=ignored)
+            )
+
+        ends = np.cumsum([len(stack.A) for stack in self.plants], dtype=np.int32)
+        numbers = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
+        ignored = [Ignored(*x[:3]) for x in self.ignored or ()] or [None] * len(ends)
+        rows = zip(self.plants, numbers, ignored, strict=True)
+        return [each_plant(of_plant, *row) for row in rows]
+
+    def first_loops(self, K: Float[Array, "m p"], described: Any) -> list[Loop]:
+        """The first loop of each stack, without its `order`, which is no array."""
+        loops = self._each_loop(lambda loop: loop._replace(order=None), K, described)
+        return jax.tree.map(lambda x: x[0], loops)
+
+    def _on_each_plant(
+        self, method: str, objective: Objective, K: Float[Array, "m p"], described: Any
+    ) -> Any:
+        objective = softened(objective, self.softness) if self.softness else objective
+        found = joined(self._each_loop(getattr(objective, method), K, described))
+        return jax.tree.map(lambda x: x.astype(K.dtype), found)
 
     def values(
         self, objective: Objective, K: Float[Array, "m p"], described: Any
     ) -> Float[Array, " plants"]:
-        """An objective on each plant. `described` is what `Design.params` would show."""
-        objective = softened(objective, self.softness) if self.softness else objective
+        """An objective on each plant, as a search sees it."""
+        return self._on_each_plant("__call__", objective, K, described)
 
-        def of_plant(plant: System, number: Array) -> Array:
-            loop = close(plant, K, self.order, self.feedthrough)
-            loop = loop._replace(params=described, number=number)
-            return objective(loop).astype(K.dtype)
+    def estimates(
+        self, objective: Objective, K: Float[Array, "m p"], described: Any
+    ) -> Estimate:
+        """An objective on each plant, as a verdict does."""
+        return self._on_each_plant("estimate", objective, K, described)
 
-        ends = np.cumsum([len(stack.A) for stack in self.plants], dtype=np.int32)
-        numbers = np.split(np.arange(ends[-1]), ends[:-1])
-        pairs = zip(self.plants, numbers, strict=True)
-        return joined([each_plant(of_plant, *pair) for pair in pairs])
+    def total(self, costs: Float[Array, " plants"]) -> Float[Array, ""]:
+        return soft_max(costs, self.softness) if self.worst_case else jnp.mean(costs)
 
     def cost(self, K: Float[Array, "m p"], described: Any) -> Float[Array, ""]:
         assert self.objective is not None
-        costs = self.values(self.objective, K, described)
-        return soft_max(costs, self.softness) if self.worst_case else jnp.mean(costs)
-
-    def limited(
-        self, K: Float[Array, "m p"], described: Any
-    ) -> Float[Array, "limits plants"]:
-        """The value of each limit's objective."""
-        return jnp.stack([self.values(x.objective, K, described) for x in self.limits])
+        return self.total(self.values(self.objective, K, described))
 
     def bounds(self) -> Float[Array, "limits 1"]:
         return jnp.stack([x.bound for x in self.limits])[:, None]
 
     def overshoots(self, K: Float[Array, "m p"], described: Any) -> Array:
-        return overshoot(self.limited(K, described), self.bounds())
+        values = [self.values(x.objective, K, described) for x in self.limits]
+        return overshoot(jnp.stack(values), self.bounds())
 
     def poles(self, K: Float[Array, "m p"]) -> tuple[Complex[Array, "N n"], ...]:
         """The poles of the caller's own plants under K; NaN if a loop is not finite."""

@@ -187,7 +187,7 @@ def test_an_unstable_plant_has_both_gain_margins():
     with pytest.raises(ValueError, match="controller must have the gain's shape"):
         jp.loop_margins(lagged(1), [1, 2])
     with pytest.raises(TypeError, match="a plant and a controller"):
-        jp.loop_margins(lagged(1))
+        jp.loop_margins(jp.System(lagged(1).A, lagged(1).B))
 
 
 @pytest.mark.slow

@@ -1,8 +1,10 @@
 import control
+import jax
 import numpy as np
 import pytest
 
 import jaxpole as jp
+from jaxpole.objectives import hinf
 
 A, B, C = [[1, 0.1], [0, 1]], [[0], [0.1]], [[1, 0]]
 PLANT, SLOWER = (jp.System(A, B, C, dt=dt) for dt in (0.1, 0.2))
@@ -41,3 +43,49 @@ def test_reports_name_their_time_domain(dt, text):
     assert text in repr(design) and text in design._repr_html_()
     with pytest.raises(jp.PlacementError, match=text):
         jp.place(A, [1, 0], [-0.1, -0.2], dt=dt)
+
+
+@pytest.mark.parametrize("free", ["plant", "controller"])
+def test_an_unspecified_sampling_time_takes_its_partners(free):
+    def pair(dt, other):
+        return jp.System(A, B, C, dt=dt), jp.System(0.1, 1, -9, 10, other)
+
+    timed = pair(0.1, 0.1)
+    plant, controller = pair(*((True, 0.1) if free == "plant" else (0.1, True)))
+    for given in (plant, plant.to_control(), plant.to_scipy()):
+        assert jp.feedback(given, controller).dt == 0.1
+        assert jp.output_servo(given, controller).loop.dt == 0.1
+        assert (
+            jp.loop_margins(given, controller).delay
+            == jp.loop_margins(*timed).delay
+            > 0
+        )
+    assert jax.jit(jp.feedback)(plant, controller).dt == np.float32(0.1)
+    assert jp.interconnect([plant], controller).plant.dt == 0.1
+
+
+def test_a_design_takes_the_sampling_time_of_any_part_of_its_request():
+    free = jp.System(A, B, C, dt=True)
+    design = jp.place_output(free, POLES, order=1)
+    assert (
+        design.controller.dt == 1 and jp.feedback(SLOWER, design.controller).dt == 0.2
+    )
+    timed = jp.place_output(free, POLES, order=1, init=jp.System(0, 1, 1, 1, 0.1))
+    assert timed.plant.dt == timed.controller.dt == 0.1
+    # The slowest pole, 0.3, decays at 12 with dt=0.1, and at 1.2 with dt=1.
+    region, limit = (
+        jp.Region(min_decay=5),
+        hinf("S", jp.System(0.5, 1, 1, dt=0.1)) <= 1e3,
+    )
+    assert jp.robustness(design, [free], region).share == 0
+    assert jp.robustness(timed, [free], region).share == 1
+    assert jp.robustness(design, [free, PLANT], region).share == 1
+    assert jp.robustness(design, [free], region, limits=[limit]).share == 1
+    with pytest.raises(ValueError, match=r"plant\[2\] and plant\[1\] differ in dt"):
+        jp.robustness(design, [free, PLANT, SLOWER])
+
+
+def test_sampling_at_an_unspecified_time_warns():
+    with pytest.warns(UserWarning, match="dt=True names no sampling time"):
+        sampled = jp.discretize(jp.System(-1, 1), True)
+    assert sampled.dt == 1 and np.exp(-1) == pytest.approx(sampled.A)

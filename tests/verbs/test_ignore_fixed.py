@@ -103,3 +103,28 @@ def test_it_needs_concrete_input():
     A, B, C = with_hidden(np.eye(2))
     with pytest.raises(TypeError, match="ignore_fixed needs concrete input"):
         jax.jit(lambda A: jp.place_region((A, B, C), ignore_fixed=True).K)(A)
+
+
+def motor(drift=0.0, gain=1.0):
+    """Its angle is not measured."""
+    return jp.System([[drift, 1], [0, -1]], [0, gain], [0, 1])
+
+
+def test_robustness_ignores_what_the_design_ignored():
+    design = jp.place_region(motor(-0.1), jp.Region(min_decay=2), ignore_fixed=True)
+    # The last two: the mode has turned unstable, and the speed's has become fixed too.
+    plants = [motor(-0.1), motor(-0.2), motor(0.1), motor(-0.1, gain=0.0)]
+    found = jp.robustness(design, plants)
+    assert found.met.tolist() == [True, True, False, False]
+    assert found.margins[0] == pytest.approx(design.margin)
+
+
+def test_the_abscissa_skips_ignored_modes_and_norms_count_them():
+    abscissa, region = jp.objectives.abscissa, jp.Region(min_decay=2, max_decay=50)
+    design = jp.place_region(motor(), region, ignore_fixed=True, objective=abscissa)
+    assert (
+        design.cost == pytest.approx(-1 - design.K.item()) == pytest.approx(-50, 1e-3)
+    )
+    limits = [abscissa <= -10, jp.objectives.hinf("S") <= 10]
+    found = jp.robustness(design, [motor()], limits=limits).limits
+    assert [x.value for x in found] == [pytest.approx(design.cost), np.inf]

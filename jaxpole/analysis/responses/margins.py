@@ -4,14 +4,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ...linalg.frequency.crossovers import margins
-from ...linalg.frequency.peaks import peak_gain
+from ...linalg.frequency.checks import checked_peak_gain
+from ...linalg.frequency.crossovers import Crossovers, crossovers
 from ...linalg.realisation import Realisation
-from ...model.arrays import AnyArray, as_gain, require_gain_shape
-from ...model.loop import close, close_channel, plane_origin, same_dt
+from ...model.arrays import AnyArray, as_gain, is_traced, require_gain_shape
+from ...model.loop import close, close_channel, plane_origin
 from ...model.plants.channels import loop_channel
+from ...model.plants.improper import with_derivatives
 from ...model.plants.stacks import (
     Stacks,
     as_plants,
@@ -19,14 +21,33 @@ from ...model.plants.stacks import (
     is_single,
     joined,
     stacks_of,
+    unstack,
+    with_dt,
 )
-from ...model.plants.system import System, as_system, is_system
+from ...model.plants.system import (
+    System,
+    as_system,
+    in_step,
+    is_system,
+    static_gain,
+)
+from ...model.plants.transfer.functions import Improper
 from ...model.precision import precision_of
 from ...model.structures.parametric import as_block
 from ...runtime.compiling import compiled
+from .doubts import warn_if_unknown
+from .unstable_loops import describe_unstable, signed_phase, stable_gains
 
 
-class LoopMargins(NamedTuple):
+class _Figures(NamedTuple):
+    gain_down: AnyArray
+    gain_up: AnyArray
+    phase: AnyArray
+    delay: AnyArray
+    peak_sensitivity: AnyArray
+
+
+class LoopMargins(_Figures):
     """What each input's loop can stand, with the other loops closed.
 
     - `gain_down`, `gain_up`: the loop is stable while its gain is multiplied by a
@@ -36,62 +57,136 @@ class LoopMargins(NamedTuple):
     - `peak_sensitivity`: the peak of 1 / (1 + L), or one over the distance of the
       loop's Nyquist curve from -1
 
-    Each has an entry for each input; for several plants, a row for each plant.
+    Each has an entry for each input; for several plants, a row for each plant. It
+    unpacks into those five. Where concrete input has an unstable loop, it also has:
+
+    - `stable_gains`: nested lists, with the ranges of factors that make each loop stable
+    - `signed_phase`: the phase margin as a Bode plot shows it, negative past -180 degrees
     """
 
-    gain_down: AnyArray
-    gain_up: AnyArray
-    phase: AnyArray
-    delay: AnyArray
-    peak_sensitivity: AnyArray
+    stable_gains: list[Any] | None = None
+    signed_phase: AnyArray | None = None
+
+    def __repr__(self) -> str:
+        text = super().__repr__()
+        if self.stable_gains is None:
+            return text
+        lines = [text]
+        for index in map(tuple, np.argwhere(np.isinf(self.peak_sensitivity))):
+            ranges: Any = self.stable_gains
+            for k in index:
+                ranges = ranges[k]
+            phase = np.asarray(self.signed_phase)[index]
+            where = ", ".join(
+                map("{} {}".format, ("plant", "input")[-len(index) :], index)
+            )
+            lines.append(f"  unstable; {where}: {describe_unstable(ranges, phase)}")
+        return "\n".join(lines)
 
 
 def loop_margins(plant: Any, controller: Any = None) -> LoopMargins:
     """The margins of a design, or of a plant under u = -controller(y).
 
-    A gain may stand for the controller, and a list for the plant. Every crossover
-    counts, and an unstable plant has both of its gain margins. A closed loop that is
-    unstable has none: factors of 1, no phase, no delay, and an infinite peak.
-    Works under `jit`, `vmap` and `grad`.
+    A gain may stand for the controller, and so may an ideal PID if the loop is proper. A
+    list may stand for the plant. A system alone is a loop L under unit feedback. Every
+    crossover counts, and an unstable plant has both of its gain margins. A closed loop
+    that is unstable has none: factors of 1, no phase, no delay, and an infinite peak.
+    Where the precision cannot tell, all are NaN. Works under `jit`, `vmap` and `grad`.
     """
-    if controller is None:
-        if getattr(plant, "controller", None) is None:
-            raise TypeError(
-                "loop_margins takes a design without delays, or a plant and a controller"
-            )
+    found = margins_of(plant, controller)
+    warn_if_unknown("these margins", found)
+    return found
+
+
+def margins_of(plant: Any, controller: Any) -> LoopMargins:
+    """`loop_margins`, without its warning."""
+    plants, controller = _as_loop(plant, controller)
+    stacks = stacks_of(plants)
+    K, order = as_block(controller, plane_origin(stacks[0])), controller.n_states
+    with precision_of((stacks, K)) as precision:
+        given = precision.cast((stacks, K))
+        found, details = _margins(*given, order, is_single(plants))
+        found = precision.deliver(found)
+    if is_traced(found) or not np.isinf(np.asarray(found.peak_sensitivity)).any():
+        return found
+    gains, phases, discrete = [], [], stacks[0].dt is not None
+    for crossed, loops in jax.tree.map(np.asarray, details):
+        for factors, lags, *T in zip(
+            crossed.factors, crossed.lags, *loops, strict=True
+        ):
+            T = Realisation(*T)
+            gains.append([stable_gains(T, *x, discrete) for x in enumerate(factors)])
+            phases.append(list(map(signed_phase, lags)))
+    row = 0 if is_single(plants) else slice(None)
+    found.stable_gains, found.signed_phase = gains[row], np.array(phases[row])
+    return found
+
+
+def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
+    if controller is None and hasattr(plant, "controller"):
+        if plant.controller is None:
+            raise TypeError("loop_margins cannot take a design with delays")
         plant, controller = plant.plant, plant.controller
     plants = as_plants(plant)
-    stacks = stacks_of(plants)
-    K, order = _as_block(controller, stacks[0])
-    with precision_of((stacks, K)) as precision:
-        found = _margins(*precision.cast((stacks, K)), order, is_single(plants))
-        return precision.deliver(found)
-
-
-def _as_block(controller: Any, plant: System) -> tuple[AnyArray, int]:
-    shape = (plant.n_inputs, plant.n_outputs)
+    first = stacks_of(plants)[0]
+    m, p = shape = (first.n_inputs, first.n_outputs)
+    if controller is None and m != p:
+        raise TypeError(
+            f"loop_margins needs a plant and a controller here: with {m} input(s) and "
+            f"{p} output(s), the plant cannot be a loop under unit feedback"
+        )
     if not (is_system(controller) or isinstance(controller, tuple)):
-        return as_gain("controller", controller, shape), 0
-    controller = as_system(controller, "controller")
+        K = (
+            np.eye(m)
+            if controller is None
+            else as_gain("controller", controller, shape)
+        )
+        return plants, static_gain(K)
+    try:
+        controller = as_system(controller, "controller")
+    except Improper as ideal:
+        loops, controllers = zip(
+            *(with_derivatives(x, ideal) for x in unstack(plants)), strict=True
+        )
+        return loops[0] if is_single(plants) else loops, controllers[0]
     require_gain_shape("controller", controller.D.shape, shape)
-    dt, own = plant.dt, controller.dt
-    if controller.n_states and not same_dt(dt, own):
-        raise ValueError(f"controller has dt={own}, but the plant has dt={dt}")
-    return as_block(controller, plane_origin(plant)), controller.n_states
+    first, controller = in_step(first, controller, "plant and controller")
+    return with_dt(plants, first.dt), controller
 
 
 @compiled(static_argnums=(2, 3))
-def _margins(stacks: Stacks, K: Array, order: int, single: bool) -> LoopMargins:
-    def of_plant(plant: System) -> LoopMargins:
+def _margins(
+    stacks: Stacks, K: Array, order: int, single: bool
+) -> tuple[LoopMargins, list[tuple[Crossovers, Realisation]]]:
+    """The margins, and for each stack the crossovers and the loops that they came from."""
+
+    def of_plant(plant: System) -> tuple[LoopMargins, Crossovers, Realisation]:
         loop = close(plant, K, order, feedthrough=True)
-        A, B, C, D = close_channel(loop, loop_channel("Ti", plant))
+        A, B, C, D = T = close_channel(loop, loop_channel("Ti", plant))
 
-        def of_input(row: tuple[Array, Array, Array]) -> LoopMargins:
+        def of_input(row: tuple[Array, Array, Array]) -> tuple[LoopMargins, Crossovers]:
             b, c, d = row[0][:, None], row[1][None], row[2][None, None]
-            peak = peak_gain(Realisation(A, b, -c, 1 - d), plant.dt is not None)
-            return LoopMargins(*margins(Realisation(A, b, c, d), plant.dt), peak)
+            peak = checked_peak_gain(Realisation(A, b, -c, 1 - d), plant.dt is not None)
+            crossed = crossovers(Realisation(A, b, c, d), plant.dt)
+            return _read(crossed, peak.value), crossed
 
-        return jax.lax.map(of_input, (B.T, C, jnp.diagonal(D)))
+        return *jax.lax.map(of_input, (B.T, C, jnp.diagonal(D))), T
 
-    found = joined([each_plant(of_plant, stack) for stack in stacks])
-    return jax.tree.map(lambda x: x[0], found) if single else found
+    parts = [each_plant(of_plant, stack) for stack in stacks]
+    found = joined([x[0] for x in parts])
+    return jax.tree.map(lambda x: x[0], found) if single else found, [
+        x[1:] for x in parts
+    ]
+
+
+def _read(crossed: Crossovers, peak: Array) -> LoopMargins:
+    """The nearest crossovers, if the peak of the sensitivity shows a stable loop."""
+    factors, lags, delay = crossed
+    down = jnp.max(jnp.where((factors > 0) & (factors < 1), factors, 0))
+    up = jnp.min(jnp.where(factors > 1, factors, jnp.inf))
+    shifts = jnp.where(lags < jnp.pi, lags, 2 * jnp.pi - lags)
+    shifts = jnp.where(jnp.isnan(lags), jnp.inf, shifts)
+    pairs = (down, 1), (up, 1), (jnp.degrees(jnp.min(shifts)), 0), (delay, 0)
+    unknown = jnp.where(jnp.isnan(peak), jnp.nan, 0)
+    figures = (jnp.where(jnp.isfinite(peak), x, none + unknown) for x, none in pairs)
+    return LoopMargins._make((*figures, peak))

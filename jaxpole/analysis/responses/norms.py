@@ -5,13 +5,19 @@ from typing import Any
 
 from jaxtyping import Array
 
-from ...linalg.frequency.energy import impulse_energy
-from ...linalg.frequency.peaks import peak_gain
+from ...linalg.frequency.checks import (
+    Estimate,
+    checked_impulse_energy,
+    checked_peak_gain,
+)
 from ...linalg.realisation import Realisation
 from ...model.arrays import AnyArray
 from ...model.plants.system import as_system
 from ...model.precision import precision_of
 from ...runtime.compiling import compiled
+from .doubts import warn_if_cancelled, warn_if_unknown
+
+Norm = Callable[[Realisation, bool], Estimate]
 
 
 def hinf_norm(system: Any) -> AnyArray:
@@ -19,29 +25,34 @@ def hinf_norm(system: Any) -> AnyArray:
 
     It uses no grid, so it finds a peak however narrow, to about nine digits in double
     precision. Works under `jit`, `vmap` and `grad`. Where two peaks are equally high
-    the norm has a kink, and the derivative is that of one of them.
+    the norm has a kink, and the derivative is that of one of them. Where the
+    precision cannot tell the norm to 1%, it is NaN, with a warning on concrete input.
     """
-    return _measure(peak_gain, system)
+    return _measure(checked_peak_gain, system)
 
 
 def h2_norm(system: Any) -> AnyArray:
     """The root of the energy of the impulse responses; infinite for an unstable system.
 
     It is also the root mean square of the output under unit white noise. In continuous
-    time, feedthrough makes it infinite. Works under `jit`, `vmap` and `grad`.
+    time, feedthrough makes it infinite. Works under `jit`, `vmap` and `grad`. Like
+    `hinf_norm`, it is NaN where the precision cannot tell.
     """
-    return _measure(impulse_energy, system)
+    return _measure(checked_impulse_energy, system)
 
 
-def _measure(norm: Callable[..., Array], system: Any) -> AnyArray:
+def _measure(norm: Norm, system: Any) -> AnyArray:
     system = as_system(system, "system")
     if not system.D.size:
         raise ValueError("system has no input or no output, so it has no norm")
     with precision_of(system) as precision:
         matrices = precision.cast(Realisation(system.A, system.B, system.C, system.D))
-        return precision.deliver(_norm(norm, matrices, system.dt is not None))
+        value = precision.deliver(_norm(norm, matrices, system.dt is not None))
+    warn_if_unknown("this norm", value)
+    warn_if_cancelled(system, value)
+    return value
 
 
 @compiled(static_argnums=(0, 2))
-def _norm(norm: Callable[..., Array], system: Realisation, discrete: bool) -> Array:
-    return norm(system, discrete)
+def _norm(norm: Norm, system: Realisation, discrete: bool) -> Array:
+    return norm(system, discrete).value

@@ -6,38 +6,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..basics import epsilon, or_one
+from ..basics import epsilon, or_one, select
 from ..determinant import invert, solve
 from ..eigen import eigvals
-from ..realisation import Realisation
+from ..realisation import Realisation, Stability, stability
 
 
 def on_axis(
     system: Realisation, discrete: bool
-) -> tuple[Realisation, Complex[Array, " n"], Bool[Array, ""]]:
-    """A stable continuous system with this response, its poles, and whether it is one.
+) -> tuple[Realisation, Complex[Array, " n"], Stability]:
+    """For a balanced system, a continuous one with its response, and that one's poles.
 
-    A discrete system goes through s = (z - 1) / (z + 1). One that is unstable, to
-    rounding error, or not finite is replaced, so that no NaN reaches a loop or a slope.
+    A discrete system goes through s = (z - 1) / (z + 1). Unless it is stable the result
+    has no derivative, so that no NaN reaches a slope.
     """
-    identity = jnp.eye(len(system.A), dtype=system.A.dtype)
+    modes = stability(system.A, discrete)
     finite = jnp.all(jnp.stack([jnp.isfinite(X).all() for X in system]))
-    # Less the identity, the slow poles of a fast-sampled system keep their digits.
-    shifted = jax.lax.stop_gradient(system.A) - discrete * identity
-    poles = eigvals(jnp.where(finite, shifted, 0))
+    modes = Stability(modes.poles, modes.stable & finite, modes.unstable | ~finite)
+    A, B, C, D = select(modes.stable, system, jax.lax.stop_gradient(system))
+    poles = modes.poles
     if discrete:
-        decay, scale = 1 - jnp.abs(1 + poles), 1
-        poles = poles / (poles + 2)
-    else:
-        decay, scale = -poles.real, jnp.max(jnp.abs(poles))
-    stable = finite & jnp.all(decay > 4 * epsilon(poles) * scale)
-
-    A = jnp.where(stable, system.A, 0 if discrete else -identity)
-    B, C, D = (jnp.where(stable, X, 0) for X in system[1:])
-    if discrete:
-        R = invert(A + identity)
+        identity = jnp.eye(len(A), dtype=A.dtype)
+        R, poles = invert(A + identity), poles / or_one(poles + 2)
         A, B, C, D = R @ (A - identity), R @ B, 2 * C @ R, D - C @ R @ B
-    return Realisation(A, B, C, D), jnp.where(stable, poles, -1), stable
+    return Realisation(A, B, C, D), or_one(poles), modes
 
 
 def zero_frequencies(

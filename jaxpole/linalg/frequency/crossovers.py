@@ -1,14 +1,15 @@
-"""The stability margins of one loop, from the crossovers of its closed-loop response."""
+"""The crossovers of one loop, from its closed-loop response."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..basics import epsilon, or_one
-from ..realisation import Realisation
+from ..basics import or_one, rounding_noise
+from ..realisation import Realisation, balanced
 from .axis import on_axis, where_wanted, zero_frequencies
 
 constant = jax.lax.stop_gradient
@@ -65,16 +66,26 @@ def _roots(
     return jax.lax.map(follow, omega), used
 
 
-def margins(T: Realisation, dt: Array | None) -> tuple[Array, Array, Array, Array]:
-    """The gain margins down and up, the phase margin in degrees, and the delay margin.
+class Crossovers(NamedTuple):
+    """Where a loop is a change of gain or of phase away from a pole on the boundary."""
 
-    T = L / (1 + L) has one input and one output. Unlike L it has no pole on the axis.
-    |L| is 1 where Re T is 1/2, and where T is real the gain 1 - 1 / T puts a pole on
-    the axis. Both sets of frequencies are zeros of a system of order 2n. Cost: O(n^4).
-    A factor beyond eps^-0.75 counts as infinite. An unstable loop has no margin.
+    factors: Float[Array, " k"]
+    """The factors on its gain that put one there, padded with infinity."""
+    lags: Float[Array, " j"]
+    """The lags that do, in radians below 2 pi, padded with NaN."""
+    delay: Float[Array, ""]
+    """The least delay that does."""
+
+
+def crossovers(T: Realisation, dt: Array | None) -> Crossovers:
+    """Of the loop L, stable or not, where T = L / (1 + L) has one input and one output.
+
+    Unlike L, T has no pole on the axis. |L| is 1 where Re T is 1/2, and where T is real
+    the gain 1 - 1 / T puts a pole on the axis. Both sets of frequencies are zeros of a
+    system of order 2n. Cost: O(n^4). A factor beyond eps^-0.75 counts as infinite.
     """
-    T, poles, stable = on_axis(T, dt is not None)
-    sizes, noise = jnp.abs(poles), epsilon(poles) ** 0.75
+    T, poles, _ = on_axis(balanced(T, dt is not None), dt is not None)
+    sizes, noise = jnp.abs(poles), rounding_noise(poles)
     low, high = jnp.min(sizes) / _REACH, jnp.max(sizes) * _REACH
 
     def guesses(sign: int, offset: float) -> Array:
@@ -91,19 +102,14 @@ def margins(T: Realisation, dt: Array | None) -> tuple[Array, Array, Array, Arra
     real = response(jnp.append(omega, ends)).real
     used = jnp.append(used, ends >= 0) & (jnp.abs(real) > noise)
     factors = 1 - 1 / jnp.where(used, real, 1)
-    down = jnp.max(jnp.where((factors > noise) & (factors < 1), factors, 0))
-    up = jnp.min(jnp.where(factors > 1, factors, jnp.inf))
+    factors = jnp.where(jnp.abs(factors) > noise, factors, 0)
+    factors = jnp.where(used, factors, jnp.inf)
 
     omega, used = _roots(lambda x: x.real - 0.5, T, guesses(1, 1))
-    lag = 2 * jnp.arctan2(1, -2 * response(omega).imag)
-    phase = jnp.min(jnp.where(used, jnp.minimum(lag, 2 * jnp.pi - lag), jnp.inf))
+    lags = 2 * jnp.arctan2(1, -2 * response(omega).imag)
     rate = omega if dt is None else 2 * jnp.arctan(omega) / dt
-    delay = jnp.min(jnp.where(used, lag / rate, jnp.inf))
-    if dt is None:
-        # With |L| at least 1 at infinite frequency, any delay is too much.
-        delay = jnp.where(T.D[0, 0] >= 0.5, 0, delay)
-    found = (down, up, jnp.degrees(phase), delay)
-    down, up, phase, delay = (
-        jnp.where(stable, x, y) for x, y in zip(found, (1, 1, 0, 0), strict=True)
-    )
-    return down, up, phase, delay
+    delay = jnp.min(jnp.where(used, lags / rate, jnp.inf))
+    # With |L| at least 1 at the highest frequency, any delay, or one sample, is too much.
+    least = jnp.minimum(delay, 0 if dt is None else dt)
+    delay = jnp.where(T.D[0, 0] >= 0.5, least, delay)
+    return Crossovers(factors, jnp.where(used, lags, jnp.nan), delay)

@@ -7,8 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..basics import adjoint, epsilon, full_precision, or_one, soft_max, squared, when
-from ..realisation import Realisation
+from ..basics import (
+    adjoint,
+    epsilon,
+    full_precision,
+    or_one,
+    select,
+    soft_max,
+    squared,
+    when,
+)
+from ..realisation import Realisation, Stability, balanced
 from .axis import on_axis, where_wanted, zero_frequencies
 
 constant = jax.lax.stop_gradient
@@ -39,9 +48,8 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]):
     return (values, V), (jnp.diagonal(coupling).real, V @ (mixing * coupling))
 
 
-def _gains(system: Realisation, omega: Array) -> Float[Array, " k"]:
-    """The singular values of a tall response, in rising order."""
-    G = system.at(omega)
+def singular_values(G: Complex[Array, "p m"]) -> Float[Array, " m"]:
+    """Those of a tall matrix, in rising order."""
     size = or_one(constant(jnp.max(jnp.abs(G))))
     G = G / size
     squares = jnp.sum(squared(G))[None] if G.shape[1] == 1 else _eigh(adjoint(G) @ G)[0]
@@ -51,7 +59,7 @@ def _gains(system: Realisation, omega: Array) -> Float[Array, " k"]:
 
 
 def _gain(system: Realisation, omega: Array) -> Float[Array, ""]:
-    return _gains(system, omega)[-1]
+    return singular_values(system.at(omega))[-1]
 
 
 def _crossings(system: Realisation, poles: Array, level: Array) -> Float[Array, " 2n"]:
@@ -192,7 +200,7 @@ def _soft_norm(system: Realisation, poles: Array, top: Array, softness: float) -
     fixed, level = constant(system), top * (1 - _DEPTH * softness)
 
     def height(system: Realisation, omega: Array) -> Array:
-        return soft_max(_gains(system, omega), softness)
+        return soft_max(singular_values(system.at(omega)), softness)
 
     # A band above the level may hold two peaks, so it is climbed from both sides.
     omega = _crossings(fixed, poles, level)
@@ -210,10 +218,43 @@ def _soft_norm(system: Realisation, poles: Array, top: Array, softness: float) -
     return soft_max(jnp.where(omega >= 0, peaks, 0), softness)
 
 
+def tall(system: Realisation, discrete: bool) -> Realisation:
+    """A system with the same gains, at least one state, and no more inputs than outputs."""
+    A, B, C, D = system
+    if len(C) < B.shape[1]:
+        A, B, C, D = A.T, C.T, B.T, D.T
+    if len(A):
+        return Realisation(A, B, C, D)
+    # A state that nothing reaches spares every step a special case.
+    idle = jnp.full((1, 1), 0 if discrete else -1, D.dtype)
+    return Realisation(idle, 0 * D[:1], 0 * D[:, :1], D)
+
+
+def highest_peak(
+    system: Realisation, discrete: bool, softness: float = 0.0
+) -> tuple[Float[Array, ""], Float[Array, ""], Complex[Array, " n"], Stability]:
+    """For a tall, balanced system: the height, and on the axis its frequency and the poles.
+
+    They mean nothing unless the system is stable.
+    """
+    system, poles, modes = on_axis(system, discrete)
+    # A system with no response ends the search at once.
+    silent = Realisation(
+        -jnp.eye(len(poles), dtype=system.A.dtype), *map(jnp.zeros_like, system[1:])
+    )
+    system, poles = select(
+        modes.stable, (system, poles), (silent, -jnp.ones_like(poles))
+    )
+    omega, top = _highest(constant(system), poles)
+    if softness:
+        return _soft_norm(system, poles, or_one(top), softness), omega, poles, modes
+    return _summit(_gain, system, omega), omega, poles, modes
+
+
 def peak_gain(
     system: Realisation, discrete: bool, softness: float = 0.0
 ) -> Float[Array, ""]:
-    """The H-infinity norm, infinite for an unstable system.
+    """The H-infinity norm, infinite unless the system is surely stable.
 
     The level-set method of Bruinsma and Steinbuch (1990): the gain between the
     frequencies that cross one level gives the next level. Cost: about four eigenvalue
@@ -221,20 +262,6 @@ def peak_gain(
     result is a gain that the system has, within eps^0.6 of the highest. Where two
     peaks tie, the derivative is that of one of them.
     """
-    A, B, C, D = system
-    if len(C) < B.shape[1]:
-        system = Realisation(A.T, C.T, B.T, D.T)
-    if not len(A):
-        # A state that nothing reaches spares every step a special case.
-        p, m = system.D.shape
-        idle = jnp.full((1, 1), 0 if discrete else -1, D.dtype)
-        system = Realisation(
-            idle, jnp.zeros((1, m), D.dtype), jnp.zeros((p, 1), D.dtype), system.D
-        )
-    system, poles, stable = on_axis(system, discrete)
-    omega, top = _highest(constant(system), poles)
-    if softness:
-        return jnp.where(
-            stable, _soft_norm(system, poles, or_one(top), softness), jnp.inf
-        )
-    return jnp.where(stable, _summit(_gain, system, omega), jnp.inf)
+    system = balanced(tall(system, discrete), discrete)
+    height, *_, modes = highest_peak(system, discrete, softness)
+    return jnp.where(modes.stable, height, jnp.inf)

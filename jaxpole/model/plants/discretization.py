@@ -7,45 +7,78 @@ import numpy as np
 from jaxtyping import Array
 
 from ...linalg.exponential import hold
+from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
 from ..arrays import AnyArray, as_numbers, as_positive, is_traced, namespace
+from ..notices import warn
 from ..precision import precision_of
+from .improper import plus_tustin_of_powers
+from .sampling import UNSPECIFIED
 from .system import System, as_system
+from .transfer.functions import Improper
 
 
-def discretize(system: Any, dt: Any, method: str = "zoh") -> Any:
+def discretize(
+    system: Any, dt: Any, method: str = "zoh", *, prewarp: Any = None
+) -> Any:
     """The discrete `System` that samples a continuous one every `dt`; a list for a list.
 
     "zoh" holds the input between samples, and is exact at the samples: use it for a
     plant. The states keep their meaning. "tustin" puts (2 / dt) (z - 1) / (z + 1) for s,
     which keeps the shape of a frequency response: use it for a controller or a weight.
-    Works under `jit`, `vmap` and `grad`, in the matrices and in dt.
+    It takes an ideal PID too, and with `prewarp` it is exact at that frequency, in
+    radians per unit of time. Works under `jit`, `vmap` and `grad`, in the matrices, dt
+    and prewarp.
     """
+    if dt is True or dt is UNSPECIFIED:
+        warn("dt=True names no sampling time, so the system is sampled at dt=1")
+    dt = as_positive("dt", dt)
     if isinstance(system, list):
-        return [discretize(member, dt, method) for member in system]
-    system, dt = as_system(system, "system"), as_positive("dt", dt)
+        return [discretize(x, dt, method, prewarp=prewarp) for x in system]
     if method not in ("zoh", "tustin"):
         raise ValueError(f"method must be 'zoh' or 'tustin', but it is {method!r}")
+    step = dt if prewarp is None else _prewarped(dt, method, prewarp)
+    try:
+        system, powers = as_system(system, "system"), None
+    except Improper as error:
+        if method != "tustin":
+            raise ValueError(f"{error}: only method='tustin' can sample it") from None
+        proper, powers = error.split()
+        system = System(*proper)
     if system.dt is not None:
         raise ValueError(f"system is discrete already, with dt={system.dt}")
-    with precision_of((system, dt)) as precision:
-        matrices = precision.deliver(_sampled(*precision.cast((system, dt)), method))
+    with precision_of((system, step)) as precision:
+        system, step = precision.cast((system, step))
+        matrices = precision.deliver(_sampled(system, step, method))
     if not is_traced(matrices) and not all(np.isfinite(X).all() for X in matrices):
         cause = "grows too fast" if method == "zoh" else "has a pole at 2 / dt"
         raise ValueError(f"system {cause}, so it cannot be sampled with dt={dt}")
+    if powers is not None:
+        matrices = plus_tustin_of_powers(matrices, powers, step)
     return System(*matrices, dt)
 
 
+def _prewarped(dt: AnyArray, method: str, prewarp: Any) -> AnyArray:
+    """What takes dt's place in Tustin's rule, to make it exact at one frequency."""
+    if method != "tustin":
+        raise ValueError("prewarp applies to method='tustin' only")
+    omega = as_positive("prewarp", prewarp)
+    if not is_traced(omega, dt) and omega * dt >= np.pi:
+        raise ValueError(
+            f"prewarp must be below pi / dt = {np.pi / dt:.6g}, but it is {omega}"
+        )
+    xp = namespace(omega, dt)
+    return xp.where(omega * dt < np.pi, 2 * xp.tan(omega * dt / 2) / omega, np.nan)
+
+
 @compiled(static_argnums=(2,))
-def _sampled(
-    system: System, dt: Array, method: str
-) -> tuple[Array, Array, Array, Array]:
+def _sampled(system: System, dt: Array, method: str) -> Realisation:
     A, B, C, D = system.A, system.B, system.C, system.D
     if method == "zoh":
-        return *hold(A, B, dt), C, D
+        return Realisation(*hold(A, B, dt), C, D)
     identity = jnp.eye(len(A), dtype=A.dtype)
     R = jnp.linalg.inv(identity - dt / 2 * A)
-    return identity + dt * R @ A, dt * R @ B, C @ R, D + dt / 2 * C @ R @ B
+    return Realisation(identity + dt * R @ A, dt * R @ B, C @ R, D + dt / 2 * C @ R @ B)
 
 
 def discretize_poles(poles: Any, dt: Any) -> AnyArray:

@@ -40,7 +40,7 @@ def single_input(num: Any, den: Any, discrete: bool) -> Ratios:
 
 
 def state_space(system: Any, own_states: bool = False) -> tuple[Any, ...]:
-    """A, B, C, D and dt. An unspecified sampling time counts as 1.
+    """A, B, C, D and dt.
 
     SciPy's polynomials get the states of their `to_ss()`, where those pass the check.
     Its zeros and poles get them only for `own_states`, as state feedback needs.

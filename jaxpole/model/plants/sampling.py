@@ -1,13 +1,35 @@
-"""When two sampling times match, and how a time domain is named."""
+"""The one rule for systems' sampling times, and how a time domain is named."""
 
 from typing import Any
 
 import numpy as np
 
-from ..arrays import is_traced
+from ..arrays import AnyArray, as_scalar, is_traced
 
 # A sampling time that has passed through single precision is still the same.
-_RTOL = 4 * float(np.finfo(np.float32).eps)
+_RTOL = 1e-6
+
+
+class _Unspecified(float):
+    def __reduce__(self) -> str:
+        return "UNSPECIFIED"
+
+
+# What `dt=True` becomes. It counts as 1, but gives way to any other sampling time.
+UNSPECIFIED = _Unspecified(1)
+
+
+def as_dt(dt: Any) -> AnyArray | None:
+    if dt is None:
+        return None
+    if dt is UNSPECIFIED or dt is True or dt is np.True_:
+        return UNSPECIFIED
+    dt = as_scalar("dt", dt)
+    if not is_traced(dt) and dt <= 0:
+        raise ValueError(
+            f"dt must be positive, or None for continuous time, but it is {dt}"
+        )
+    return dt
 
 
 def time_domain(dt: Any) -> str:
@@ -32,28 +54,23 @@ def s_plane_advice(poles: Any, dt: Any) -> str:
     )
 
 
-def has_unspecified_dt(*given: Any) -> bool:
-    """Whether any has `dt=True`, which in python-control and SciPy fits any other."""
-    return any(
-        has_unspecified_dt(*x) if isinstance(x, list) else getattr(x, "dt", 0) is True
-        for x in given
-    )
+def common_dt(dt: Any, other: Any, names: str, free: bool = False) -> Any:
+    """The one sampling time at which two systems work together, or an error.
 
-
-def require_same_dt(dt: Any, other: Any, names: str, free: bool = False) -> None:
-    """Systems with states work together only at one sampling time.
-
-    If `free`, one of the two runs at any, as a gain does. Traced times cannot be compared.
+    If `free`, the other runs at any, as a gain does. Traced times cannot be compared.
     """
     if (dt is None) != (other is None):
         rule = "both be continuous, or both discrete, and share one dt"
+    elif dt is UNSPECIFIED:
+        return other
     elif (
         dt is None
+        or other is UNSPECIFIED
         or free
         or is_traced(dt, other)
         or np.allclose(dt, other, rtol=_RTOL, atol=0)
     ):
-        return
+        return dt
     else:
         rule = "share one dt, the sampling time"
     raise ValueError(

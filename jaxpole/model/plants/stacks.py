@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import groupby
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ import numpy as np
 
 from ..arrays import namespace
 from .foreign import is_foreign
-from .sampling import require_same_dt
-from .system import System, as_plant, unchecked_system
+from .sampling import UNSPECIFIED, common_dt
+from .system import System, as_plant, at_dt, unchecked_system
 
 # Each system has a leading axis over plants of one size, and all share one scalar dt.
 Stacks = tuple[System, ...]
+Plants = TypeVar("Plants", bound=System | tuple[System, ...])
 
 
 def as_plants(value: Any) -> System | tuple[System, ...]:
@@ -26,16 +27,25 @@ def as_plants(value: Any) -> System | tuple[System, ...]:
         return as_plant(value)
     if not value:
         raise ValueError("plant is an empty list")
-    plants = tuple(as_plant(plant) for plant in cast(list[Any], value))
-    first = plants[0]
+    listed = enumerate(cast(list[Any], value))
+    plants = tuple(as_plant(plant, name=f"plant[{k}]") for k, plant in listed)
+    first, timed = plants[0], 0
     for k, plant in enumerate(plants):
         if plant.D.shape != first.D.shape:
             raise ValueError(
                 f"plant[{k}] has {plant.n_inputs} inputs and {plant.n_outputs} outputs, "
                 f"but plant[0] has {first.n_inputs} and {first.n_outputs}"
             )
-        require_same_dt(plant.dt, first.dt, f"plant[{k}] and plant[0]")
-    return plants
+        common_dt(plant.dt, plants[timed].dt, f"plant[{k}] and plant[{timed}]")
+        timed = k if plants[timed].dt is UNSPECIFIED else timed
+    return with_dt(plants, plants[timed].dt)
+
+
+def with_dt(plants: Plants, dt: Any) -> Plants:
+    """The plants, with this sampling time where theirs is unspecified."""
+    if isinstance(plants, System):
+        return cast(Plants, at_dt(plants, dt) if plants.dt is UNSPECIFIED else plants)
+    return cast(Plants, tuple(with_dt(plant, dt) for plant in plants))
 
 
 def is_single(plants: System | tuple[System, ...]) -> bool:
@@ -57,7 +67,7 @@ def stacks_of(plants: System | tuple[System, ...]) -> Stacks:
     if is_single(plants):
         return (unchecked_system(*(matrix[None] for matrix in matrices), dt),)
     if dt is not None and np.ndim(dt):
-        require_same_dt(dt, dt[0], "the plants of the batch")
+        common_dt(dt, dt[0], "the plants of the batch")
         dt = dt[0]
     return (unchecked_system(*matrices, dt),)
 

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import AnyArray, as_matrix, as_scalar, is_traced
+from ..arrays import AnyArray, as_matrix, is_traced
 from .foreign import is_foreign, require, state_space
+from .sampling import UNSPECIFIED, as_dt, common_dt
+from .transfer.functions import Improper
 from .tuples import tuple_state_space
 
 
@@ -19,7 +21,9 @@ class System:
     """dx/dt = A x + B u and y = C x + D u; with `dt`, x[k+1] = A x[k] + B u[k].
 
     `C=None` measures every state, and `D=None` is zero. A flat B is one input and a
-    flat C one output. A system is a pytree, so it passes through `jit` and `vmap`.
+    flat C one output. `dt=True` takes the sampling time of whatever the system is joined
+    to, and counts as 1 until then. A system is a pytree, so it passes through `jit` and
+    `vmap`.
     """
 
     A: AnyArray
@@ -47,12 +51,7 @@ class System:
                 f"but has shape {C.shape}"
             )
         D = _feedthrough(D, (len(C), B.shape[1]))
-        dt = None if dt is None else as_scalar("dt", dt)
-        if dt is not None and not is_traced(dt) and dt <= 0:
-            raise ValueError(
-                f"dt must be positive, or None for continuous time, but it is {dt}"
-            )
-        vars(self).update(A=A, B=B, C=C, D=D, dt=dt)
+        vars(self).update(A=A, B=B, C=C, D=D, dt=as_dt(dt))
 
     @property
     def n_states(self) -> int:
@@ -71,14 +70,16 @@ class System:
 
     def to_control(self) -> Any:
         """The same system as python-control's `StateSpace`."""
-        dt = 0 if self.dt is None else float(self.dt)
+        dt = self.dt is UNSPECIFIED or float(0 if self.dt is None else self.dt)
         return require("control", "control").ss(*self._to_matrices(), dt)
 
     def to_scipy(self) -> Any:
         """The same system as SciPy's `StateSpace`."""
         from scipy.signal import StateSpace
 
-        sampling = {} if self.dt is None else {"dt": float(self.dt)}
+        sampling = (
+            {} if self.dt is None else {"dt": self.dt is UNSPECIFIED or float(self.dt)}
+        )
         return StateSpace(*self._to_matrices(), **sampling)
 
     def __repr__(self) -> str:
@@ -113,28 +114,54 @@ def is_system(value: Any) -> bool:
 
 def as_system(value: Any, name: str = "plant", own_states: bool = False) -> System:
     """One `System`, perhaps without states, from one, a tuple, or a foreign system."""
-    if isinstance(value, tuple) and 2 <= len(value) <= 5:
-        return System(*tuple_state_space(value, name))
-    if not is_system(value):
+    listed = isinstance(value, tuple) and 2 <= len(value) <= 5
+    if not (listed or is_system(value)):
         raise TypeError(
             f"{name} must be a System, a tuple (A, B, C, D), or a python-control or "
             f"SciPy system, but it is a {type(value).__name__}"
         )
     system: Any = value
-    if not isinstance(value, System):
-        system = System(*state_space(value, own_states))
+    try:
+        if listed:
+            system = System(*tuple_state_space(value, name))
+        elif not isinstance(value, System):
+            system = System(*state_space(value, own_states))
+    except Improper as error:
+        error.name = name
+        raise
+    except ValueError as error:
+        if name == "plant" or str(error).startswith(name):
+            raise
+        raise ValueError(f"in {name}, {error}") from None
     if system.A.ndim != 2:
         raise ValueError(f"{name} holds a batch of systems; map over it with jax.vmap")
     return system
 
 
-def as_plant(plant: Any, own_states: bool = False) -> System:
+def in_step(plant: System, partner: System, names: str) -> tuple[System, System]:
+    """Both at their `common_dt`. A partner without states fits any plant."""
+    free = not partner.n_states
+    if free and (plant.dt is None) != (partner.dt is None):
+        return plant, at_dt(partner, plant.dt)
+    dt = common_dt(plant.dt, partner.dt, names, free)
+    return at_dt(plant, dt), at_dt(partner, dt)
+
+
+def static_gain(K: AnyArray, dt: Any = None) -> System:
+    return unchecked_system(K[:0, :0], K[:0], K[:, :0], K, dt)
+
+
+def at_dt(system: System, dt: Any) -> System:
+    return unchecked_system(system.A, system.B, system.C, system.D, dt)
+
+
+def as_plant(plant: Any, own_states: bool = False, name: str = "plant") -> System:
     """A `System` to design for: it has states, inputs and outputs."""
-    plant = as_system(plant, own_states=own_states)
+    plant = as_system(plant, name, own_states)
     sizes = {"A": plant.n_states, "B": plant.n_inputs, "C": plant.n_outputs}
-    for name, size in sizes.items():
+    for matrix, size in sizes.items():
         if size == 0:
-            raise ValueError(f"{name} is empty, so there is nothing to design")
+            raise ValueError(f"{matrix} is empty, so there is nothing to design")
     return plant
 
 
@@ -146,11 +173,25 @@ def unchecked_system(*parts: Any) -> System:
 
 
 _PARTS = ("A", "B", "C", "D", "dt")
+_KEYS = tuple(map(jax.tree_util.GetAttrKey, _PARTS))
+
+
+def _flatten(x: System) -> tuple[tuple[Any, ...], bool]:
+    """An unspecified sampling time is structure, and so stays one under `jit`."""
+    unspecified = x.dt is UNSPECIFIED
+    return (x.A, x.B, x.C, x.D, None if unspecified else x.dt), unspecified
+
+
+def _unflatten(unspecified: bool, parts: Any) -> System:
+    *matrices, dt = parts
+    return unchecked_system(*matrices, UNSPECIFIED if unspecified else dt)
+
+
 jax.tree_util.register_pytree_with_keys(
     System,
-    lambda x: ([(jax.tree_util.GetAttrKey(k), getattr(x, k)) for k in _PARTS], None),
-    lambda _, parts: unchecked_system(*parts),
-    lambda x: ((x.A, x.B, x.C, x.D, x.dt), None),
+    lambda x: (zip(_KEYS, _flatten(x)[0], strict=True), x.dt is UNSPECIFIED),
+    _unflatten,
+    _flatten,
 )
 
 

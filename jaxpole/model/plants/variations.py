@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import as_count, namespace, require_gain_shape
-from .sampling import has_unspecified_dt, require_same_dt
-from .system import System, as_plant, as_system
+from .system import System, as_plant, as_system, in_step
 
 
 def as_indices(name: str, value: Any, count: int) -> list[int]:
@@ -21,13 +20,11 @@ def as_indices(name: str, value: Any, count: int) -> list[int]:
 
 def feedback(plant: Any, controller: Any) -> System:
     """The closed loop from v to y under u = v - controller(y); the plant's states first."""
-    free = has_unspecified_dt(plant, controller)
     plant, controller = as_plant(plant), as_system(controller, "controller")
     xp = namespace(plant, controller)
     n, q, m = plant.n_states, controller.n_states, plant.n_inputs
     require_gain_shape("controller", controller.D.shape, (m, plant.n_outputs))
-    if q:
-        require_same_dt(plant.dt, controller.dt, "plant and controller", free)
+    plant, controller = in_step(plant, controller, "plant and controller")
     # Each signal is a matrix over the plant's state, the controller's state and v.
     x, z, v = np.split(np.eye(n + q + m), [n, n + q])
     drive = v - controller.C @ z - controller.D @ plant.C @ x

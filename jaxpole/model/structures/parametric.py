@@ -11,9 +11,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from ..arrays import as_numbers, namespace, require_gain_shape
+from ...runtime.snapshots import Snapshot, is_own, snapshot
+from ..arrays import as_numbers, is_traced, namespace, require_gain_shape
 from ..loop import plane_origin
-from ..plants.system import System, unchecked_system
+from ..plants.sampling import UNSPECIFIED
+from ..plants.system import System, at_dt, static_gain, unchecked_system
 from .static import GainMap
 
 
@@ -36,8 +38,8 @@ class Parametric(eqx.Module):
 
     `params` is any pytree of numbers and arrays, and the search starts from it;
     `Design.params` is the same pytree with the values found. `fn` is written with
-    `jax.numpy`, and a new function object compiles anew. Values that vary from call
-    to call, or that are traced, go in `args`, for `fn(params, args)`.
+    `jax.numpy`, and compiles anew whenever what it computes has changed. So values that
+    vary from call to call go in `args`, for `fn(params, args)`.
     """
 
     fn: Callable[..., Any] = eqx.field(static=True)
@@ -113,23 +115,44 @@ class ParametricMap(GainMap):
     def may_rest(self) -> bool:
         return self.family.is_guess
 
+    def frozen(self) -> Self:
+        """With a snapshot in place of the caller's function."""
+        family = self.family
+        if is_own(family.fn):
+            return self
+        code = snapshot(_controller_of, family, family.params)
+        frozen = object.__new__(Parametric)
+        vars(frozen).update(fn=_from_snapshot, params=family.params, args=code)
+        return replace(self, family=frozen)
+
+
+def _controller_of(family: Parametric, params: Any) -> System | Array:
+    found = family.controller(params)
+    return found if isinstance(found, System) else jnp.atleast_2d(jnp.asarray(found))
+
+
+def _from_snapshot(params: Any, code: Snapshot) -> Any:
+    return code(params)
+
+
+def outline_of(family: Parametric) -> System:
+    """The shapes of its controllers, with their sampling time if that is a constant."""
+    dt = []
+
+    def probe(family: Parametric) -> System:
+        found = _controller_of(family, family.params)
+        found = found if isinstance(found, System) else static_gain(found)
+        dt.append(UNSPECIFIED if is_traced(found.dt) else found.dt)
+        return found
+
+    return at_dt(jax.eval_shape(probe, family), dt[0])
+
 
 def parametric_map(family: Parametric, plant: System) -> tuple[ParametricMap, int]:
     """The map, and the order of its controllers."""
-    m, p, order = plant.n_inputs, plant.n_outputs, 0
-
-    def probe(family: Parametric) -> Any:
-        found = family.controller(family.params)
-        return (
-            found if isinstance(found, System) else jnp.atleast_2d(jnp.asarray(found))
-        )
-
-    found = jax.eval_shape(probe, family)
-    if isinstance(found, System):
-        if found.n_states and (found.dt is None) != (plant.dt is None):
-            raise ValueError(
-                "fn's controller and the plant must both have dt, or neither"
-            )
-        found, order = found.D, found.n_states
-    require_gain_shape("fn's controller", found.shape, (m, p))
+    m, p, found = plant.n_inputs, plant.n_outputs, outline_of(family)
+    order = found.n_states
+    if order and (found.dt is None) != (plant.dt is None):
+        raise ValueError("fn's controller and the plant must both have dt, or neither")
+    require_gain_shape("fn's controller", found.D.shape, (m, p))
     return ParametricMap(family, plane_origin(plant), (m + order, p + order)), order

@@ -1,7 +1,7 @@
 """Fixed modes that a region lets be: how the verdict and the search pass over them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
@@ -23,6 +23,8 @@ class Ignored(NamedTuple):
 
     modes: Complex[Array, "N n"]
     place: Float[Array, " N"]
+    norm: Float[Array, " N"]
+    """The size of the balanced A, which sets how far rounding moves a mode."""
     shift: Float[Array, "N n n"] | None = None
     """The change of A that parks the modes with an eigenvector that no gain turns."""
     turning: Complex[Array, "N k"] | None = None
@@ -49,10 +51,9 @@ def parked(problem: Problem, ignored: tuple[Ignored, ...]) -> Problem:
     return replace(problem, stacks=tuple(each(park, *x) for x in pairs))
 
 
-def without(
-    modes: Complex[Array, " n"], poles: Complex[Array, " n"], place: Any, norm: Any
-) -> Complex[Array, " n"]:
-    """The poles, with a copy of another, or `place`, for each that answers for a mode."""
+def without(ignored: Ignored, poles: Complex[Array, " n"]) -> Complex[Array, " n"]:
+    """One plant's poles, with a copy of another, or `place`, for each that is ignored."""
+    modes, place, norm = ignored[:3]
     # Rounding spreads k copies of a mode by the k-th root of eps; allow one more.
     copies = jnp.sum(modes == modes[:, None], axis=1).astype(poles.real.dtype)
     own = answering(modes, poles, norm * epsilon(poles) ** (1 / (copies + 1)))

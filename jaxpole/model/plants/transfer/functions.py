@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import polynomial as rising
 
 from ...arrays import as_numbers, as_scalar
 from ...notices import warn
@@ -34,6 +36,33 @@ def _arithmetic() -> Iterator[None]:
         yield
 
 
+class Improper(ValueError):
+    """A transfer function grows with frequency. Those who can use it may `split` it."""
+
+    def __init__(self, numerators: Any, denominators: Any, discrete: bool, where: str):
+        super().__init__(numerators, denominators, discrete, where)
+        self.name = "the transfer function"
+
+    def __str__(self) -> str:
+        return f"{self.name} is improper{self.args[3]}, so it has no state space"
+
+    def split(self) -> tuple[Realisation, Float[np.ndarray, "degree p m"]]:
+        """A proper part, and the coefficients of s, s^2 and so on that add to it."""
+        numerators, denominators, discrete, _ = self.args
+        if discrete:
+            raise self
+        shape = len(numerators), len(numerators[0])
+        longest = max(np.size(x) for row in numerators for x in row)
+        powers, proper = np.zeros((longest, *shape)), np.empty(shape, object)
+        for i, j in np.ndindex(shape):
+            num, den = (np.ravel(x[i][j]).astype(float)[::-1] for x in self.args[:2])
+            whole, rest = rising.polydiv(num, den)
+            powers[: len(whole), i, j] = whole
+            proper[i, j] = rising.polyadd(rest, whole[0] * den)[::-1]
+        degree = np.flatnonzero(powers.any(axis=(1, 2)))[-1]
+        return Ratios(proper, denominators, False).realise(), powers[1 : degree + 1]
+
+
 class Factored:
     """gain (s - z1) (s - z2) ... / ((s - p1) (s - p2) ...)."""
 
@@ -42,13 +71,12 @@ class Factored:
             np.asarray(as_numbers(name, x, allow_complex=True), complex).ravel()
             for name, x in (("zeros", zeros), ("poles", poles))
         )
-        if len(zeros) > len(poles):
-            raise ValueError(
-                "plant is improper, with more zeros than poles, so it has no state space"
-            )
         self.zeros, self.poles = upper_half("zeros", zeros), upper_half("poles", poles)
         self.gain = float(as_scalar("gain", as_numbers("gain", gain).squeeze()))
         self.origin = float(discrete)
+        if len(zeros) > len(poles):
+            num, den = self.gain * np.poly(zeros).real, np.real(np.poly(poles))
+            raise Improper([[num]], [[den]], discrete, ", with more zeros than poles")
 
     def realise(self, controller_form: bool = False) -> Realisation:
         """In sections; with `controller_form`, in SciPy's states where they are right."""
@@ -79,6 +107,10 @@ class Ratios:
                 (i, j): _entry(numerators[i][j], denominators[i][j], i, j)
                 for i, j in np.ndindex(self.shape)
             }
+            for (i, j), (num, den) in self.given.items():
+                if len(num) > len(den):
+                    where = f" from input {j} to output {i}" * (self.shape != (1, 1))
+                    raise Improper(numerators, denominators, discrete, where)
             entries = self.given
             if self.shape != (1, 1):
                 entries = {k: _unpadded(x) for k, x in entries.items() if x[0].any()}
@@ -124,10 +156,6 @@ def _entry(numerator: Any, denominator: Any, i: int, j: int) -> Entry:
     )
     if not len(den):
         raise ValueError(f"den is zero from input {j} to output {i}")
-    if len(num) > len(den):
-        raise ValueError(
-            f"plant is improper from input {j} to output {i}, so it has no state space"
-        )
     num, den = exact(num if len(num) else [0]), exact(den)
     return Entry(num / den[0], den / den[0])
 
@@ -162,6 +190,6 @@ def _checked(realisation: Realisation | None) -> Realisation:
     if realisation is None:
         raise ValueError(
             f"no state space was found that matches the transfer function to {RTOL:g} in "
-            "double precision: give the plant in state space, or in another unit of time"
+            "double precision: give it in state space, or in another unit of time"
         )
     return realisation

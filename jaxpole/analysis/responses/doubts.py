@@ -1,0 +1,52 @@
+"""Why a figure is not finite, where that may surprise: a warning on concrete input."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...model.arrays import is_traced
+from ...model.notices import warn
+from ...model.plants.system import System
+from ..minimal import minimal
+from ..text import format_modes
+
+
+def _numbers(figures: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(figures)])
+
+
+def warn_if_unknown(subject: str, figures: Any) -> None:
+    if is_traced(figures) or not np.isnan(numbers := _numbers(figures)).any():
+        return
+    remedy = "use float64, or " if numbers.dtype == np.float32 else ""
+    warn(
+        f"{numbers.dtype} cannot tell {subject}, so NaN is given: rounding could change "
+        f"the result by over 1%, or make the system unstable; {remedy}give the system "
+        "in coordinates that keep its slow and its fast states apart"
+    )
+
+
+def warn_if_cancelled(system: System, figures: Any) -> None:
+    """For infinite figures, if only modes that the response hides are to blame."""
+    if is_traced(figures) or not np.isinf(_numbers(figures)).any():
+        return
+    lasting = _lasting_modes(system)
+    if (
+        len(lasting)
+        and (least := minimal(system)).n_states
+        and not len(_lasting_modes(least))
+    ):
+        warn(
+            f"the figures are infinite only because of a cancelled pole, at "
+            f"{format_modes(lasting)}, which no input moves or no output sees. If a loop "
+            "was written as L / (1 + L), close it with feedback instead; "
+            "jaxpole.minimal(system) drops such poles"
+        )
+
+
+def _lasting_modes(system: System) -> np.ndarray:
+    poles = np.linalg.eigvals(np.asarray(system.A, float)).astype(complex)
+    decay = -poles.real if system.dt is None else 1 - np.abs(poles)
+    rounding = 1e-12 * np.abs(poles).max(initial=0)
+    return np.where(np.abs(poles) > rounding, poles, 0)[decay <= rounding]
