@@ -1,14 +1,18 @@
 """Sampling, step responses and their figures, against SciPy and closed forms."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 from scipy.optimize import brentq
-from scipy.signal import cont2discrete
+from scipy.signal import butter, cont2discrete, tf2ss
+from scipy.special import gammainccinv
 
 import jaxpole as jp
+from jaxpole.analysis.responses.step import StepInfo
 from tests import judge
+from tests.runtime.test_devices import check_cuda
 
 TIMES = np.array([0, 3.0, 1e-7, 0.013, 0.5, 41.7])
 
@@ -159,6 +163,179 @@ def test_a_slow_tail_does_not_hide_a_quick_overshoot():
     info = jp.step_info((A, [0, 1e6, 1e-3], [1, 0, 1e-9]))
     assert info.overshoot == pytest.approx(overshoot(0.5), rel=1e-5)
     assert info.settling_time == pytest.approx(settling_time(0.5) / 1e3, rel=1e-4)
+
+
+@pytest.mark.parametrize("damping", [2e-3, 1e-6])
+def test_long_ringing_settles_after_its_last_swing(damping):
+    w = np.sqrt(1 - damping**2)
+    # The swings peak at multiples of pi / w, where they are exp(-damping t) high.
+    last = np.floor(np.log(50) / damping * w / np.pi) * np.pi / w
+
+    def excess(t):
+        return abs(np.exp(-damping * t) * np.cos(w * t - np.arcsin(damping)) / w) - 0.02
+
+    info = jp.step_info(pair(damping))
+    assert info.settling_time == pytest.approx(brentq(excess, last, last + 1), 1e-9)
+    assert info.overshoot == pytest.approx(overshoot(damping), 1e-9)
+
+
+def ringing(frequency, damping):
+    return np.array([[0, frequency], [-frequency, -2 * damping * frequency]])
+
+
+def two_pairs(first, second, share):
+    A = block_diag(ringing(*first), ringing(*second))
+    return jp.System(A, [0, first[0], 0, second[0]], [1, 0, share, 0])
+
+
+def from_modes(system, t):
+    """The step response at these times, and its final value, for distinct poles."""
+    A, B, C, D = judge.matrices(system)
+    poles, V = np.linalg.eig(A - (system.dt is not None) * np.eye(len(A)))
+    residues = np.einsum("in,nj->nij", C @ V, np.linalg.solve(V, B) / poles[:, None])
+    s = poles if system.dt is None else np.log(1 + poles + 0j) / system.dt
+    final = D - residues.sum(axis=0).real
+    return final + np.tensordot(np.exp(np.outer(t, s)), residues, 1).real, final
+
+
+def check_figures(info, t, y, final, rtol=1e-4):
+    """No sample is above a figure, and the best is close to it."""
+    peak = np.maximum(np.abs(y).max(axis=0), np.abs(final))
+    highest = 100 * np.maximum((y / final).max(axis=0), 1)
+    np.testing.assert_allclose(info.final, final, 1e-7)
+    for found, sampled in ((info.peak, peak), (100 + info.overshoot, highest)):
+        assert np.all((sampled * (1 - 1e-7) <= found) & (found <= sampled * (1 + rtol)))
+    outside = np.abs(y / final - 1) > 0.02
+    last = len(t) - 1 - np.argmax(outside[::-1], axis=0)
+    assert np.all((t[last] <= info.settling_time) & (info.settling_time <= t[last + 1]))
+
+
+@pytest.mark.parametrize(
+    ("system", "end"),
+    [
+        (two_pairs((1, 0.5), (500, 0.0005), 0.2), 12),
+        (two_pairs((1, 0.001), (1.01, 0.001), -0.5), 6000),
+    ],
+    ids=["fast on slow", "beating"],
+)
+def test_no_swing_of_two_modes_is_missed(system, end):
+    t = np.linspace(0, end, 400_000)
+    check_figures(jp.step_info(system), t, *from_modes(system, t))
+
+
+def test_ringing_from_sample_to_sample():
+    system = jp.System(np.diag([-0.9999, 0.99]), [1, 0.01], [1, 1], dt=0.5)
+    t = 0.5 * np.arange(40_000)
+    check_figures(jp.step_info(system), t, *from_modes(system, t), 1e-10)
+    deadbeat = jp.step_info(jp.System(np.eye(2, k=-1), [1, 0], [2, -1], dt=1))
+    np.testing.assert_allclose(np.ravel(deadbeat), [1, 2, 100, 1.98])
+
+
+def test_a_search_that_runs_out_errs_on_the_safe_side():
+    # The second mode is at its lowest whenever the first is at its highest.
+    system = two_pairs((1, 1e-6), (2, 1e-6), 1)
+    y, _ = from_modes(system, np.linspace(0, 7, 10_000))
+    assert y.max() <= jp.step_info(system).peak <= 4
+
+
+@pytest.mark.parametrize("damping", [1e-2, 1e-6])
+def test_a_repeated_pair_of_poles(damping):
+    pole = complex(-damping, np.sqrt(1 - damping**2))
+    gap = 2j * pole.imag
+
+    def swing(t):
+        return 2 * np.exp(pole * t) * (t - 1 / pole - 2 / gap) / (pole * gap**2)
+
+    peak = 1 + swing(1 / damping + np.linspace(-7, 7, 10_000)).real.max()
+    settles = brentq(lambda t: abs(swing(t)) - 0.02, 2 / damping, 50 / damping)
+    A = block_diag(ringing(1, damping), ringing(1, damping)) + np.eye(4, k=-3)
+    factor, t = [1, 2 * damping, 1], np.array([0, 1, 3, 10, 1e30, 1e290]) / damping
+    for system in (A, [0, 1, 0, 0], [0, 0, 1, 0]), tf2ss(1, np.polymul(factor, factor)):
+        info = jp.step_info(system)
+        assert peak * (1 - 1e-9) <= info.peak <= peak * 1.001
+        assert settles - np.pi <= info.settling_time <= settles * 1.002
+        for respond in jp.step_response, jax.jit(jp.step_response):
+            with jax.enable_x64(True):
+                y = respond(jp.System(*system), t).ravel()
+            np.testing.assert_allclose(y, 1 + swing(t).real, atol=1e-3 * peak)
+
+
+@pytest.mark.parametrize("dt", [None, 0.05])
+def test_random_systems_in_any_units(dt):
+    rng, t = np.random.default_rng(1), np.arange(0, 1500, dt or 0.01)
+    for _ in range(8):
+        modes = 10 ** rng.uniform([-0.3, -1.7], [0.5, 0], (2, 2))
+        Q, B, C, D = (rng.normal(size=x) for x in [(4, 4), (4, 2), (2, 4), (2, 2)])
+        A = Q @ block_diag(*(ringing(*x) for x in modes)) @ np.linalg.inv(Q)
+        A = A if dt is None else expm(A * dt)
+        x, pace, unit = (10 ** rng.uniform(-8, 8, size) for size in (4, None, 2))
+        rate, step = (pace, None) if dt is None else (1, dt / pace)
+        scaled = (
+            rate * A * x / x[:, None],
+            rate * B * unit / x[:, None],
+            C * x,
+            D * unit,
+        )
+        final, peak, over, settles = jp.step_info(jp.System(*scaled, dt=step))
+        info = StepInfo(final / unit, peak / unit, over, settles * pace)
+        check_figures(info, t, *from_modes(jp.System(A, B, C, D, dt), t), 1e-3)
+
+
+@pytest.mark.parametrize("order", [4, 6])
+def test_companion_forms_at_high_frequency(order):
+    slow, t = jp.System(*tf2ss(*butter(order, 1, analog=True))), np.arange(0, 30, 2e-3)
+    y, final = from_modes(slow, t)
+    fast = tf2ss(*butter(order, 1e5, analog=True))
+    for system in fast, jp.discretize(fast, 2e-8):
+        check_figures(jp.step_info(system), t / 1e5, y, final)
+    lags = jp.step_info(tf2ss(1e5**order, np.poly([-1e5] * order)))
+    assert lags.overshoot == 0
+    assert 1e5 * lags.settling_time == pytest.approx(gammainccinv(order, 0.02), 1e-9)
+
+
+@pytest.mark.parametrize("fast", [1e8, 1e30])
+def test_stiff_systems_and_late_times(fast):
+    system = tf2ss(1, np.poly([-fast, -1 / fast]))
+    np.testing.assert_allclose(
+        np.ravel(jp.step_info(system)), [1, 1, 0, fast * np.log(50)]
+    )
+    t = np.array([0, 1 / fast, 1, fast, 1e40, 1e300])
+    rates = np.array([1 / fast, 1, fast])
+    expected = -np.expm1(-np.outer(np.minimum(t, 1e40), rates))
+    found = jp.step_response(modal(rates), t).ravel()
+    np.testing.assert_allclose(found, expected.sum(axis=1), 1e-12)
+    for dt, held in zip(t[1:], expected[1:], strict=True):
+        np.testing.assert_allclose(jp.discretize(modal(rates), dt).B[:, 0], held, 1e-12)
+
+
+def test_a_chain_of_lags_over_many_decades():
+    rates = np.logspace(-9, 9, 20)
+    info = jp.step_info((-np.diag(rates), rates, np.ones(20)))
+    settles = brentq(lambda t: np.exp(-rates * t).mean() - 0.02, 0, 1e10)
+    np.testing.assert_allclose(np.ravel(info), [20, 20, 0, settles], 1e-7, 1e-6)
+
+
+def test_a_discrete_response_at_late_times(plant):
+    found = jp.step_response(
+        jp.discretize(plant, 1e-3), [1, 1e9, 1e12, 1e30, 1e300, 1e308]
+    )
+    np.testing.assert_allclose(found, exact(plant, [1] + [100] * 5), 1e-10)
+
+
+def test_single_precision_is_right_or_says_nan():
+    def figures(A):
+        return jnp.stack(jp.step_info((A, A[:, 0], jnp.eye(1, 2, dtype=A.dtype))))
+
+    dampings = [0.5, 0.01, 1e-6]
+    A = np.float32([ringing(1e5, x) for x in dampings])
+    with jax.enable_x64(True):
+        batch = jax.jit(jax.vmap(figures))
+        found = np.squeeze(batch(A))
+        check_cuda(batch.trace(A))
+    for row, x in zip(found[:2], dampings, strict=False):
+        expected = [-1, 1 + overshoot(x) / 100, overshoot(x), settling_time(x) / 1e5]
+        np.testing.assert_allclose(row, expected, 1e-3)
+    assert np.isnan(found[2]).all()
 
 
 def test_a_region_from_settling_time_and_overshoot():

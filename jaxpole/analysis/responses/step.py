@@ -4,25 +4,75 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
-from ...linalg.basics import epsilon, or_one, rounding_noise
-from ...linalg.eigen import eigvals
+from ...linalg.balance import power_of_two
+from ...linalg.basics import epsilon, or_one, rounding_noise, when
+from ...linalg.branch_and_bound import Maximum, maximise
 from ...linalg.exponential import step_states
+from ...linalg.realisation import Realisation, about_origin, balanced, stability
+from ...linalg.transient import (
+    Modes,
+    decay_rates,
+    enclose,
+    free_response,
+    matched_poles,
+    states,
+)
 from ...model.arrays import AnyArray, as_numbers, as_positive, is_traced
-from ...model.loop import plane_origin
-from ...model.plants.system import System, as_system, unchecked_system
+from ...model.plants.system import System, as_system
 from ...model.precision import precision_of
 from ...model.servo import Servo
 from ...runtime.compiling import compiled
 
-# The times at which `step_info` looks. They are evenly spread in their logarithm, about
-# 0.4% apart, so that a slow tail does not hide a quick overshoot.
-_SURVEY = 2048
+# Single precision gives no figure whose error may be more than this share of it.
+_DOUBT = 0.005
+# A final value below this share of the peak counts as zero.
+_NEGLIGIBLE = 2.0**-26
 
 
 def _as_subject(system: Any) -> System:
     return system.loop if isinstance(system, Servo) else as_system(system, "system")
+
+
+@jax.custom_jvp
+def _moving_as(value: Array, model: Array) -> Array:
+    """The value, with the derivatives of the model, which is otherwise not computed."""
+    return value
+
+
+_moving_as.defjvp(lambda primals, tangents: (_moving_as(*primals), tangents[1]))
+
+
+class _Step(NamedTuple):
+    """A step response, as its final value and the modes that die away about it."""
+
+    changes: Realisation  # balanced, and with A - I for a discrete A
+    final: Float[Array, "p m"]
+    modes: Modes
+    weights: Complex[Array, "p m n"]
+    error: Float[Array, "p m"]
+    stable: Bool[Array, ""]  # as far as the precision can tell
+    unstable: Bool[Array, ""]
+
+
+def _in_modes(system: System) -> _Step:
+    fixed, discrete = jax.lax.stop_gradient, system.dt is not None
+    A, B, C, D = balanced(Realisation(system.A, system.B, system.C, system.D), discrete)
+    _, stable, unstable = stability(A, discrete)
+    # A stable stand-in keeps NaN out of the derivatives.
+    A = jnp.where(stable, about_origin(A, discrete), -jnp.eye(len(A), dtype=A.dtype))
+    offset, poles = jnp.linalg.solve(A, B), matched_poles(fixed(A))
+    modes, weights, error = free_response(*fixed((A, offset, C)), poles, discrete)
+    error += epsilon(A) * fixed(jnp.abs(C) @ jnp.abs(offset) + jnp.abs(D))
+    least = epsilon(A) * jnp.abs(poles) * 5 / _DOUBT if _is_single(A) else 0
+    stable &= jnp.all(decay_rates(poles, discrete) > least)
+    changes = Realisation(A, B, C, D)
+    return _Step(changes, D - C @ offset, modes, weights, error, stable, unstable)
+
+
+def _is_single(x: Array) -> bool:
+    return x.dtype == jnp.float32
 
 
 def step_response(system: Any, t: Any) -> AnyArray:
@@ -30,9 +80,13 @@ def step_response(system: Any, t: Any) -> AnyArray:
 
     The system is at rest until time 0. The times are in its own unit, also if it is
     discrete; it then holds its output between samples. They need no order or even
-    spacing, and the response is exact at each, however stiff the system. Works under
-    `jit`, `vmap` and `grad`, at a cost of O(n^3 + len(t) n^2 m). A `Servo` stands for its
-    `loop`.
+    spacing, and the response is exact at each, however stiff the system or late the
+    time. The cost is O(n^3 + len(t) n^2 m) for each doubling from the shortest time
+    constant to the last time. A `Servo` stands for its `loop`.
+
+    Works under `jit`, `vmap` and `grad`. Derivatives are NaN if the response still
+    moves after 1e20 of the shortest time constants, and lose their digits once a
+    repeated pair of poles has rung for 1e4 cycles.
     """
     system, t = _as_subject(system), as_numbers("t", t)
     if t.ndim != 1 or not len(t):
@@ -41,31 +95,42 @@ def step_response(system: Any, t: Any) -> AnyArray:
             f"but has shape {t.shape}"
         )
     with precision_of((system, t)) as precision:
-        return precision.deliver(_response(*precision.cast((system, t))))
+        system, t = precision.cast((system, t))
+        y, elapsed, doubtful = _by_squaring(system, t)
+        if precision.traced:
+            system, elapsed, kept = jax.lax.stop_gradient((system, elapsed, y))
+            kept = when(doubtful, lambda y: _by_modes(system, elapsed, y), kept)
+            y = _moving_as(kept, y)
+        elif doubtful:
+            y = _by_modes(system, elapsed, y)
+        return precision.deliver(y)
 
 
 @compiled()
-def _response(system: System, t: Float[Array, " k"]) -> Float[Array, "k p m"]:
-    elapsed = jnp.where(t < 0, 0, t)
+def _by_squaring(system: System, t: Float[Array, " k"]) -> tuple[Array, Array, Array]:
+    """The response, the times in samples if it is discrete, and whether it is in doubt."""
+    discrete = system.dt is not None
     if system.dt is not None:
         # A time that is meant to be a sample's may be rounded to just before it.
-        samples = elapsed / system.dt
-        elapsed = jnp.floor(samples + jnp.minimum(rounding_noise(t) * samples, 0.25))
-    y = _motion(_as_changes(system), elapsed)[0]
-    return jnp.where((t < 0)[:, None, None], 0, y)
+        samples = jnp.minimum(t / system.dt, jnp.finfo(t.dtype).max)
+        t = jnp.floor(samples + jnp.minimum(rounding_noise(t) * samples, 0.25))
+    A = about_origin(system.A, discrete)
+    x, doubtful = step_states(A, system.B, jnp.where(t < 0, 0, t), discrete)
+    y = jnp.where((t < 0)[:, None, None], 0, (x @ system.C.T).mT + system.D)
+    return y, t, doubtful
 
 
-def _as_changes(system: System) -> System:
-    """With A - I for a discrete A: in either time, the state changes by A x + B u."""
-    A = system.A - plane_origin(system) * jnp.eye(system.n_states, dtype=system.A.dtype)
-    return unchecked_system(A, system.B, system.C, system.D, system.dt)
-
-
-def _motion(changes: System, t: Array) -> tuple[Array, Array]:
-    """The step response and its slope. Discrete time is counted in samples."""
-    A, B, C, D = changes.A, changes.B, changes.C, changes.D
-    x = step_states(A, B, t, changes.dt is not None)
-    return (x @ C.T).mT + D, (x @ (C @ A).T).mT + C @ B
+@compiled()
+def _by_modes(system: System, t: Array, otherwise: Array) -> Float[Array, "k p m"]:
+    """The response of a stable system, by a route that repeated poles do not upset."""
+    step = _in_modes(system)
+    x = states(step.modes, jnp.maximum(t, 0), system.dt is not None)
+    y = step.final + jnp.einsum("ijn,kn->kij", step.weights, x).real
+    if _is_single(y):
+        y = jnp.where(step.error <= _DOUBT * jnp.max(jnp.abs(y), axis=0), y, jnp.nan)
+        y = jnp.where(step.stable, y, jnp.nan)
+    taken = ~step.unstable if _is_single(y) else step.stable
+    return jnp.where(taken & (t > 0)[:, None, None], y, otherwise)
 
 
 class StepInfo(NamedTuple):
@@ -93,10 +158,16 @@ def step_info(system: Any, band: Any = 0.02) -> StepInfo:
     joined by straight lines, so that its settling time has a derivative. A `Servo`
     stands for its `loop`.
 
+    The response is bounded between the times at which it is computed, by branch and
+    bound, so no swing is missed. That takes 2 n linear solves, and for each figure tens
+    of rounds of O(n^2). After 512 rounds, as when several modes ring for thousands of
+    cycles and never peak together, the figure is an upper bound: too high, never too
+    low. A settling time that is only a bound has the derivative 0. The figures are NaN
+    where the precision cannot tell whether the system is stable and, in single
+    precision, where rounding could change them by about 1%.
+
     Works under `jit`, `vmap` and `grad`. The settling time jumps when a swing leaves
-    the band, which no derivative foresees. A swing that leaves it for less than about 0.4%
-    of the time since the step may be missed, so the settling time of a response that
-    rings for many cycles can be short by a swing or two.
+    the band, which no derivative foresees.
     """
     system, band = _as_subject(system), as_positive("band", band)
     if not is_traced(band) and band >= 1:
@@ -107,75 +178,96 @@ def step_info(system: Any, band: Any = 0.02) -> StepInfo:
         return precision.deliver(_info(*precision.cast((system, band))))
 
 
-def _survey_times(changes: System) -> tuple[Float[Array, " k"], Bool[Array, ""]]:
-    """From 0 until the slowest mode has died away, and whether it ever does."""
-    A = changes.A
-    s = eigvals(jnp.where(jnp.isfinite(A), A, 0))
-    decay = jnp.min(-s.real if changes.dt is None else 1 - jnp.abs(1 + s))
-    speed = jnp.max(jnp.abs(s))
-    stable = jnp.isfinite(A).all() & (decay > 4 * epsilon(A) * speed)
-    first = 0.02 / speed if changes.dt is None else jnp.maximum(0.02 / speed, 1)
-    # Repeated poles take longer, by about a time constant each.
-    last = (20 + 2 * len(A)) / decay
-    t = first * (last / first) ** jnp.linspace(0, 1, _SURVEY - 1, dtype=A.dtype)
-    t = jnp.pad(jnp.where(stable, t, 1), (1, 0))
-    return t if changes.dt is None else jnp.round(t), stable
+def _returns(final: Array, peak: Array) -> Array:
+    return jnp.abs(final) <= max(_NEGLIGIBLE, 4 * epsilon(final)) * peak
 
 
-def _at(values: Array, index: Array) -> Array:
-    return jnp.take_along_axis(values, index[None], axis=0)[0]
+def _search(
+    modes: Modes,
+    weights: Complex[Array, " n"],
+    final: Array,
+    error: Array,
+    band: Array,
+    discrete: bool,
+) -> tuple[Maximum, Array]:
+    """Three maxima of one response, and its slope at the time of the third.
 
+    They are how far it passes its final value, its peak on either side of zero, and the
+    last time that it is out of the band. Each is raised by what `error` could add.
+    """
+    side, size = jnp.where(final < 0, -1, 1), jnp.abs(final)
+    weights, span = side * weights, power_of_two(2 * jnp.max(modes.lifetime))
+    noise = 4 * epsilon(final) * jnp.sum(jnp.abs(weights * modes.start))
 
-def _time_of_maximum(t: Array, y: Array) -> Array:
-    """The top of the parabola through the highest point and its neighbours."""
-    k = jnp.argmax(y, axis=0)
-    before, after = jnp.maximum(k - 1, 0), jnp.minimum(k + 1, len(t) - 1)
-    rise, fall = _at(y, k) - _at(y, before), _at(y, k) - _at(y, after)
-    shift = (k > 0) * (rise - fall) / or_one(rise + fall) / 2
-    return t[k] + shift * (t[after] - t[before]) / 2
+    def next_figure(peak: Array, goal: Array) -> tuple[Array, Maximum]:
+        edge = band * jnp.where(_returns(final, peak), peak, size)
+        # An error in the poles dies away with the response, though not quite as fast.
+        edge /= 1 + error / or_one(jnp.maximum(edge, peak / 100))
 
+        def assess(t: Array) -> tuple[Array, Array]:
+            e, (above, below) = enclose(modes, weights, t, discrete)
+            now, after = e[:-1], e[1:]
+            # Between samples, the response is a straight line.
+            share = (jnp.abs(now) - edge) / or_one(jnp.sign(now) * (now - after))
+            crosses = discrete & (jnp.diff(t) == 1) & (jnp.abs(after) <= edge)
+            left = t[:-1] + jnp.where(crosses, share, 0)
+            values = now, -now - size, jnp.where(jnp.abs(now) > edge, left, 0)
+            inside = jnp.maximum(above, below) <= edge
+            bounds = above, below - size, jnp.where(inside, 0, t[1:])
+            return jnp.stack(values)[goal], jnp.stack(bounds)[goal]
 
-def _time_of_last_fall(t: Array, excess: Array) -> tuple[Array, Array]:
-    """When `excess` last comes down to zero, and the gap between the times around it."""
-    k = jnp.max(jnp.where(excess > 0, jnp.arange(len(t))[:, None, None], 0), axis=0)
-    after = jnp.minimum(k + 1, len(t) - 1)
-    share = _at(excess, k) / or_one(_at(excess, k) - _at(excess, after))
-    gap = jnp.where(_at(excess, k) > 0, t[after] - t[k], 0)
-    return t[k] + share * gap, gap
+        floor = jnp.where(goal == 1, peak, 0)
+        tolerance = jnp.where(goal == 2, 0, noise + rounding_noise(final) * size)
+        best = maximise(assess, span, floor, tolerance, discrete)
+        return jnp.maximum(peak, best.value + size * (goal == 0)), best
+
+    best = jax.lax.scan(next_figure, size, jnp.arange(3))[1]
+    best = best._replace(value=best.value + error * (jnp.arange(3) < 2))
+    last = states(modes, best.time[2:], discrete)[0]
+    return best, side * (weights @ (modes.change @ last)).real
 
 
 @compiled()
 def _info(system: System, band: Array) -> StepInfo:
     fixed, discrete = jax.lax.stop_gradient, system.dt is not None
-    changes = _as_changes(system)
-    t, stable = _survey_times(fixed(changes))
-    # A stable stand-in keeps NaN out of the derivatives.
-    A = jnp.where(stable, changes.A, -jnp.eye(system.n_states, dtype=t.dtype))
-    changes = unchecked_system(A, system.B, system.C, system.D, system.dt)
-    final = system.D - system.C @ jnp.linalg.solve(A, system.B)
+    (A, B, C, D), final, modes, weights, error, stable, unstable = _in_modes(system)
 
-    # The survey finds the moments that matter. Only those are then differentiated.
-    y = _motion(fixed(changes), t)[0]
-    highest = jnp.max(jnp.abs(y), axis=0)
-    returns = jnp.abs(final) <= epsilon(t) ** 0.5 * highest
-    excess = jnp.abs(y - final) - band * jnp.where(returns, highest, jnp.abs(final))
-    settles, gap = _time_of_last_fall(t, fixed(excess))
-    tops = [_time_of_maximum(t, x) for x in (jnp.abs(y), y * jnp.sign(fixed(final)))]
-    if discrete:
-        tops, settles = [jnp.round(x) for x in tops], jnp.floor(settles)
-    times = jnp.stack([*tops, settles])
-    (largest, farthest, last), (_, _, slope) = (
-        jnp.einsum("kijij->kij", x.reshape(*times.shape, *final.shape))
-        for x in _motion(changes, times.ravel())
+    def search(channel: tuple[Array, Array, Array]) -> tuple[Maximum, Array]:
+        return _search(modes, *channel, fixed(band), discrete)
+
+    channels = weights.reshape(-1, len(A)), fixed(final).ravel(), error.ravel()
+    best, slope = jax.tree.map(
+        lambda x: x.T.reshape(*x.shape[1:], *final.shape), jax.lax.map(search, channels)
     )
+    beyond, reverse, settles = best.value
 
-    peak = jnp.maximum(jnp.abs(largest), jnp.abs(final))
-    beyond = farthest / jnp.where(returns, 1, final) - 1
-    overshoot = jnp.where(returns | (beyond < rounding_noise(t)), 0, 100 * beyond)
-    # One step of Newton's method, which also gives the crossing its derivative.
-    edge = jnp.sign(last - final) * band * jnp.where(returns, peak, jnp.abs(final))
-    step = jnp.clip((final + edge - last) / or_one(slope), -gap, 2 * gap)
-    settling_time = (settles + step) * (1 if system.dt is None else system.dt)
-    settling_time = jnp.where(excess[-1] > 0, jnp.inf, settling_time)
-    figures = (final, peak, overshoot, settling_time)
-    return StepInfo(*(jnp.where(stable, x, jnp.inf) for x in figures))
+    # The search has found the moments that matter. Only those are differentiated.
+    times = best.time
+    x = step_states(A, B, times.ravel(), discrete)[0].reshape(*times.shape, *B.T.shape)
+    x = jnp.einsum("kijjn->kijn", x)
+    farthest, lowest, last = jnp.sum(x * C[:, None], axis=-1) + D - final
+    if discrete:
+        last += (settles - times[2]) * (jnp.sum(x[2] * (C @ A)[:, None], -1) + C @ B)
+    side = jnp.where(final < 0, -1, 1)
+    size = side * final
+    beyond = _moving_as(beyond, jnp.where(beyond > error, side * farthest, 0))
+    reverse = _moving_as(reverse, -side * (lowest + final))
+    # The second search starts from the first one's peak, and must clearly beat it.
+    reverses = reverse > (size + beyond) * (1 + 4 * epsilon(A))
+    peak = jnp.where(reverses, reverse, size + beyond)
+    returns = _returns(final, peak)
+    scale = jnp.where(returns, peak, size)
+    overshoot = beyond / jnp.where(returns, 1, size)
+    overshoot = jnp.where(returns | (overshoot < rounding_noise(A)), 0, 100 * overshoot)
+    # The crossing moves as one step of Newton's method would move it.
+    step = (jnp.sign(last) * band * scale - last) / or_one(slope)
+    settles = _moving_as(settles, jnp.where(best.found[2] & (settles > 0), step, 0))
+    figures = final, peak, overshoot, settles * (1 if system.dt is None else system.dt)
+
+    told = [stable] * 4
+    if _is_single(A):
+        told = [
+            stable & (error <= _DOUBT * x) for x in (scale, peak, scale, band * scale)
+        ]
+    unknown = jnp.where(unstable, jnp.inf, jnp.nan)
+    return StepInfo(*(jnp.where(*x, unknown) for x in zip(told, figures, strict=True)))
