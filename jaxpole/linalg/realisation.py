@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .balance import response_scales
-from .basics import epsilon, nudged, or_one
+from .basics import epsilon, nudged, or_one, squared
 from .eigen import eigvals
 
 constant = jax.lax.stop_gradient
@@ -48,6 +48,38 @@ def balanced(system: Realisation, discrete: bool) -> Realisation:
     return Realisation(A * (t / t[:, None]), B / t[:, None] / even, C * t * even, D)
 
 
+def decay_rates(poles: Complex[Array, "*n"], discrete: bool) -> Float[Array, "*n"]:
+    """The distance to the edge of stability. Discrete poles are offsets from 1."""
+    if not discrete:
+        return -poles.real
+    return -(2 * poles.real + squared(poles)) / (1 + jnp.abs(1 + poles))
+
+
+def graded_poles(
+    A: Float[Array, "n n"],
+) -> tuple[Complex[Array, " n"], Float[Array, " n"]]:
+    """The eigenvalues, slowest first, and the size of which each one's error is a share.
+
+    They err by a share of the largest, so the slow ones come from the inverse, and they
+    may span a factor of eps^-2. Rounding scatters a repeated pole, whose copies are
+    right only as a set, so the two sources meet at the gap that leaves the least error.
+    """
+    inverse = jnp.linalg.inv(A)
+    # One step of refinement makes the small entries as accurate as the large (Skeel 1980).
+    inverse += inverse @ (jnp.eye(len(A), dtype=A.dtype) - A @ inverse)
+    inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, 0)
+    direct, inverted = eigvals(jnp.stack([A, inverse]))
+    both = jnp.stack([direct, jnp.where(inverted == 0, jnp.inf, 1 / or_one(inverted))])
+    fast, slow = jnp.take_along_axis(both, jnp.argsort(jnp.abs(both)), axis=1)
+    below, above = jnp.abs(slow), jnp.abs(fast)
+    loss = jnp.maximum(below[:-1] / below[0], above[-1] / above[1:])
+    loss = jnp.where(above[1:] > 1.2 * below[:-1], loss, jnp.inf)
+    taken = jnp.arange(len(A)) < jnp.argmin(jnp.append(above[-1] / below[0], loss))
+    return jnp.where(taken, slow, fast), jnp.where(
+        taken, below / below[0] * below, above[-1]
+    )
+
+
 class Stability(NamedTuple):
     """Where the precision cannot tell, neither `stable` nor `unstable` is true."""
 
@@ -61,34 +93,20 @@ class Stability(NamedTuple):
 def stability(A: Float[Array, "n n"], discrete: bool) -> Stability:
     """Whether every mode of a balanced A dies away, also after a few roundings of A.
 
-    Eigenvalues err by a share of the largest, so the slow ones come from the inverse.
-    The poles may then span a factor of eps^-2. Cost: four `eigvals` and two inverses.
+    Cost: four `eigvals` and two inverses.
     """
     finite = jnp.isfinite(A).all()
     A = jnp.where(finite, about_origin(constant(A), discrete), 0)
     # Opposite nudges take a pole that rounding has placed to both sides of the boundary.
     # The transpose rounds in other ways.
     copies = jnp.stack([nudged(A, 4), nudged(A, -4).T])
-    inverses = jnp.linalg.inv(copies)
-    # One step of refinement makes the small entries as accurate as the large (Skeel 1980).
-    inverses += inverses @ (jnp.eye(len(A), dtype=A.dtype) - copies @ inverses)
-    finite_each = jnp.isfinite(inverses).all(axis=(1, 2), keepdims=True)
-    inverses = jnp.where(finite_each, inverses, 0)
-    direct, inverted = jnp.split(eigvals(jnp.concatenate([copies, inverses])), 2)
-    inverted = jnp.where(inverted == 0, jnp.inf, 1 / or_one(inverted))
-    direct, inverted = (
-        jnp.take_along_axis(x, jnp.argsort(jnp.abs(x), axis=1), axis=1)
-        for x in (direct, inverted)
-    )
-
-    sizes, fastest = jnp.abs(inverted), jnp.max(jnp.abs(direct))
-    reach = sizes * (sizes / jnp.min(sizes, axis=1, keepdims=True))
-    poles = jnp.where(reach < fastest, inverted, direct)
-    noise = 4 * epsilon(A) * (jnp.where(reach < fastest, reach, fastest) + discrete)
-    decay = -poles.real - (jnp.abs(poles) ** 2 / 2 if discrete else 0)
-    near = _ON_BOUNDARY[jnp.finfo(A.dtype).bits] * (fastest + discrete)
-    on_boundary = jnp.abs(decay) <= near
-    lasting = (on_boundary & jnp.any(decay <= noise, axis=0)) | (decay < -noise)
-    agreed = jnp.all(jnp.abs(poles) <= 2 * jnp.abs(poles[::-1]))
-    stable = finite & agreed & jnp.all(decay > noise)
-    return Stability(poles[0], stable, jnp.all(jnp.any(lasting, axis=1)))
+    poles, scales = jax.vmap(graded_poles)(copies)
+    sizes, decay = jnp.abs(poles), decay_rates(poles, discrete)
+    noise = 4 * epsilon(A) * (scales + discrete)
+    near = _ON_BOUNDARY[jnp.finfo(A.dtype).bits] * (jnp.max(sizes) + discrete)
+    # Between far slower and far faster poles, one may be lost in rounding altogether.
+    lost = (sizes < 400 * epsilon(A) * scales) & (scales[:, :1] < scales)
+    on_boundary = (jnp.abs(decay) <= near) & jnp.any(decay <= noise, axis=0) & ~lost
+    unstable = jnp.all(jnp.any(on_boundary | (decay < -noise), axis=1))
+    agreed = jnp.all(sizes <= 2 * sizes[::-1])
+    return Stability(poles[0], finite & agreed & jnp.all(decay > noise), unstable)

@@ -16,9 +16,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Complex, Float
 
 from .balance import power_of_two
-from .basics import epsilon, or_one, squared
-from .eigen import eigvals
+from .basics import epsilon, squared
 from .exponential import FIRST_STEP, by_digit, by_fraction, first_power, next_power
+from .realisation import decay_rates
 
 # Poles share a cluster if their modes, as unit vectors, have more than this in common.
 _OVERLAP = 0.5
@@ -37,29 +37,6 @@ class Modes(NamedTuple):
     together: Bool[Array, "n n"]
     unit: Float[Array, " n"]  # of time: the cluster's first step, or a sample
     powers: Complex[Array, "k n n"]  # the drift over 1, 2, 4, ... units
-
-
-def decay_rates(poles: Complex[Array, " n"], discrete: bool) -> Float[Array, " n"]:
-    """The distance to the edge of stability. Discrete poles are offsets from 1."""
-    if not discrete:
-        return -poles.real
-    return -(2 * poles.real + squared(poles)) / (1 + jnp.abs(1 + poles))
-
-
-def matched_poles(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
-    """The eigenvalues of an invertible A, the slow ones from its inverse.
-
-    Rounding scatters a repeated pole, and the copies are right only as a set. So the
-    two sources meet at a gap: the one that leaves the least error on either side.
-    """
-    direct, inverted = eigvals(jnp.stack([A, jnp.nan_to_num(jnp.linalg.inv(A))]))
-    both = jnp.stack([direct, jnp.where(inverted == 0, jnp.inf, 1 / or_one(inverted))])
-    fast, slow = jnp.take_along_axis(both, jnp.argsort(jnp.abs(both)), axis=1)
-    below, above = jnp.abs(slow[:-1]), jnp.abs(fast[1:])
-    loss = jnp.maximum(below / jnp.abs(slow[0]), jnp.abs(fast[-1]) / above)
-    loss = jnp.where(above > 1.2 * below, loss, jnp.inf)
-    split = jnp.argmin(jnp.append(jnp.abs(fast[-1]) / jnp.abs(slow[0]), loss))
-    return jnp.where(jnp.arange(len(A)) < split, slow, fast)
 
 
 def _slowest_in_cluster(s: Array, decay: Array) -> Array:

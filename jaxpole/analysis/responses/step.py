@@ -10,13 +10,18 @@ from ...linalg.balance import power_of_two
 from ...linalg.basics import epsilon, or_one, rounding_noise, when
 from ...linalg.branch_and_bound import Maximum, maximise
 from ...linalg.exponential import step_states
-from ...linalg.realisation import Realisation, about_origin, balanced, stability
+from ...linalg.realisation import (
+    Realisation,
+    about_origin,
+    balanced,
+    decay_rates,
+    graded_poles,
+    stability,
+)
 from ...linalg.transient import (
     Modes,
-    decay_rates,
     enclose,
     free_response,
-    matched_poles,
     states,
 )
 from ...model.arrays import AnyArray, as_numbers, as_positive, is_traced
@@ -24,6 +29,7 @@ from ...model.plants.system import System, as_system
 from ...model.precision import precision_of
 from ...model.servo import Servo
 from ...runtime.compiling import compiled
+from .doubts import warn_if_cancelled, warn_if_unknown
 
 # Single precision gives no figure whose error may be more than this share of it.
 _DOUBT = 0.005
@@ -62,7 +68,7 @@ def _in_modes(system: System) -> _Step:
     _, stable, unstable = stability(A, discrete)
     # A stable stand-in keeps NaN out of the derivatives.
     A = jnp.where(stable, about_origin(A, discrete), -jnp.eye(len(A), dtype=A.dtype))
-    offset, poles = jnp.linalg.solve(A, B), matched_poles(fixed(A))
+    offset, poles = jnp.linalg.solve(A, B), graded_poles(fixed(A))[0]
     modes, weights, error = free_response(*fixed((A, offset, C)), poles, discrete)
     error += epsilon(A) * fixed(jnp.abs(C) @ jnp.abs(offset) + jnp.abs(D))
     least = epsilon(A) * jnp.abs(poles) * 5 / _DOUBT if _is_single(A) else 0
@@ -175,7 +181,10 @@ def step_info(system: Any, band: Any = 0.02) -> StepInfo:
     if not system.n_states:
         raise ValueError("system has no states: its step response is the constant D")
     with precision_of((system, band)) as precision:
-        return precision.deliver(_info(*precision.cast((system, band))))
+        info = precision.deliver(_info(*precision.cast((system, band))))
+    warn_if_unknown("these figures", info)
+    warn_if_cancelled(system, info)
+    return info
 
 
 def _returns(final: Array, peak: Array) -> Array:
