@@ -14,6 +14,8 @@ runs = [
         "analysis",
         "batches",
         "soak",
+        "soak_tuned",
+        "memory",
         "processes",
     )
 ]

@@ -22,20 +22,6 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 gc.set_threshold(200_000, 50, 100)
 
 
-@pytest.fixture(autouse=True)
-def room_to_compile():
-    """Each compiled kernel takes memory mappings, and Linux allows only 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        import jax
-
-        from jaxpole.runtime.compiling import programs
-
-        programs.clear()
-        jax.clear_caches()
-        gc.collect()
-
-
 @pytest.fixture
 def shared():
     """Read other people's benchmark problems, which stay outside the project."""

@@ -1,7 +1,8 @@
 """Small helpers that every kernel shares."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -65,12 +66,23 @@ def fold(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real + x.imag
 
 
-def full_precision(function: Function) -> Function:
-    """Keep a GPU from rounding the function's single-precision products to ten bits.
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """Broadcast and promote as this code is written to, whatever the caller has set.
 
-    A rule of `custom_jvp` or `custom_vmap` is traced later, and needs this for itself.
+    And keep a GPU from rounding single-precision products to ten bits.
     """
-    return jax.default_matmul_precision("highest")(function)  # pyright: ignore
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def full_precision(function: Function) -> Function:
+    """Under `own_settings`. A rule of `custom_jvp` is traced later, and needs them anew."""
+    return own_settings()(function)
 
 
 def select(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:

@@ -9,6 +9,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from ..linalg.basics import own_settings
 from ..runtime.progress import working
 from .arrays import is_traced
 
@@ -69,6 +70,8 @@ def precision_of(inputs: Any, seed: Any = None) -> Iterator[Precision]:
         if jax.config.jax_debug_nans:  # pyright: ignore[reportAttributeAccessIssue]
             # Inside, NaN marks what is absent and a start that failed: neither is a bug.
             stack.enter_context(jax.debug_nans(False))
+        if arrays or traced:
+            stack.enter_context(own_settings())
         if not traced:
             # Concrete input gives a concrete result, even inside a caller's jit.
             stack.enter_context(jax.core.eval_context())

@@ -9,6 +9,9 @@ import pickle
 import platform
 import sys
 import tempfile
+from collections.abc import Iterator
+from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +31,26 @@ def _digest(*parts: bytes) -> bytes:
     return hashlib.sha256(b"".join(hashlib.sha256(x).digest() for x in parts)).digest()
 
 
+def _code_in(folder: Traversable) -> Iterator[bytes]:
+    """The modules below a folder, which may be in a zip. An editor's files are none."""
+    for entry in sorted(folder.iterdir(), key=lambda x: x.name):
+        stem, _, ending = entry.name.partition(".")
+        if entry.is_dir() and stem != "__pycache__":
+            yield from _code_in(entry)
+        elif stem.isidentifier() and ending in ("py", "pyc") and entry.is_file():
+            yield entry.read_bytes()
+
+
+def _source() -> bytes | None:
+    """None if the package's code cannot be read: nothing then tells its versions apart."""
+    with contextlib.suppress(OSError, ValueError):
+        if code := list(_code_in(resources.files(__name__.partition(".")[0]))):
+            return _digest(*code)
+    return None
+
+
 # Read now: by the time of a call, the files may no longer be the code that runs.
-_SOURCE = _digest(
-    *(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-)
+_SOURCE = _source()
 
 
 def _processor() -> str:
@@ -53,7 +72,7 @@ def _environment() -> bytes:
             return metadata.version(name)
 
     facts = sys.version, _processor(), os.environ.get("XLA_FLAGS")
-    return _digest(_SOURCE, repr((facts, [*map(version, _LIBRARIES)])).encode())
+    return _digest(repr((_SOURCE, facts, [*map(version, _LIBRARIES)])).encode())
 
 
 class _Describer(pickle.Pickler):
@@ -80,22 +99,25 @@ def key_of(*facts: Any) -> str | None:
     return _digest(_environment(), text.getvalue()).hex()
 
 
-def _is_private(status: os.stat_result) -> bool:
+def _is_private(path: Path, status: os.stat_result) -> bool:
     """Loading code runs it, so no one else may have been able to write it."""
     if not hasattr(os, "getuid"):
-        return True
+        # Windows has no such bits, but gives a user's profile to that user alone.
+        return path.resolve().is_relative_to(Path.home().resolve())
     return status.st_uid == os.getuid() and not status.st_mode & 0o077
 
 
 def folder() -> Path | None:
     """Where code is kept; None if it is not."""
-    if is_switched_off("JAXPOLE_CACHE"):
+    if is_switched_off("JAXPOLE_CACHE") or _SOURCE is None:
         return None
     with contextlib.suppress(OSError, RuntimeError):
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        # As its specification says, a relative path there counts as none.
+        given = Path(os.environ.get("XDG_CACHE_HOME", ""))
+        home = given if given.is_absolute() else Path.home() / ".cache"
         path = home / "jaxpole" / "code"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if _is_private(path.stat()):
+        if _is_private(path, path.stat()):
             return path
     return None
 
@@ -103,7 +125,7 @@ def folder() -> Path | None:
 def read(path: Path) -> bytes | None:
     """What was written to this very path, if it is whole."""
     with contextlib.suppress(OSError), path.open("rb") as file:
-        if not _is_private(os.fstat(file.fileno())):
+        if not _is_private(path, os.fstat(file.fileno())):
             return None
         seal, content = file.read(32), file.read()
         if seal == _digest(path.name.encode(), content):

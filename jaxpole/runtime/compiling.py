@@ -1,7 +1,7 @@
 """`jax.jit` for jaxpole's own functions."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -10,11 +10,14 @@ import jax.core
 from ..linalg.basics import Function, full_precision
 from .members import each_member
 from .programs import Program
-from .progress import current_work
+from .progress import Work, current_work
+from .rewriting import size_of
 
-# Each shape and each new function of a user's takes a program.
-_MAX_PROGRAMS = 512
-programs: dict[Any, Program] = {}
+# The programs in memory hold at most so many traced operations together. That is about
+# 12 tuned designs, 1 GB, and 15,000 of the 65,530 memory mappings that Linux allows.
+_MAX_OPERATIONS = 80_000
+# By their signatures, in the order of their last use.
+programs: dict[Hashable, "Program | _Staged"] = {}
 _CONFIG: Any = jax.config
 
 
@@ -30,6 +33,29 @@ def _on_first_cpu(leaves: list[Any]) -> bool:
     return placed and jax.process_count() == 1 and not _CONFIG.jax_default_device
 
 
+class _Staged:
+    """`function(*leaves)` under JAX's transformations, or on another device.
+
+    JAX keeps what it compiles for a function for as long as that function lives.
+    """
+
+    def __init__(self, function: Callable[..., Any], leaves: list[Any]):
+        self.function = jax.jit(lambda *leaves: each_member(function, *leaves))
+        self.size = size_of(self.function.trace(*leaves).jaxpr)
+
+    def __call__(self, _: Work | None, leaves: list[Any]) -> Any:
+        return self.function(*leaves)
+
+
+def _make_room() -> None:
+    """Drop the programs that were used longest ago."""
+    total = 0
+    for signature, program in reversed(list(programs.items())):
+        if total > _MAX_OPERATIONS:
+            programs.pop(signature, None)
+        total += program.size
+
+
 def compiled(static_argnums: tuple[int, ...] = ()) -> Callable[[Function], Function]:
     """Compile a function that runs under `precision_of`.
 
@@ -37,34 +63,23 @@ def compiled(static_argnums: tuple[int, ...] = ()) -> Callable[[Function], Funct
     """
 
     def decorate(function: Function) -> Any:
-        exact = full_precision(function)
-
-        def split(arguments: Any) -> tuple[Any, list[Any]]:
-            fixed = tuple((k, arguments[k]) for k in static_argnums)
-            return fixed, [
-                x for k, x in enumerate(arguments) if k not in static_argnums
-            ]
-
-        def joined(fixed: Any, others: list[Any]) -> Any:
-            for k, value in fixed:
-                others.insert(k, value)
-            return exact(*others)
-
-        @functools.partial(jax.jit, static_argnums=0)
-        def plain(fixed: Any, others: list[Any]) -> Any:
-            return each_member(functools.partial(joined, fixed), others)
-
-        name = function.__module__, function.__qualname__
+        exact, name = (
+            full_precision(function),
+            (function.__module__, function.__qualname__),
+        )
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            fixed, others = split(arguments)
-            leaves, tree = jax.tree.flatten(others)
-            if (work := current_work()) is None or not _on_first_cpu(leaves):
-                return plain(fixed, others)
+            fixed = tuple((k, arguments[k]) for k in static_argnums)
+            free = [x for k, x in enumerate(arguments) if k not in static_argnums]
+            leaves, tree = jax.tree.flatten(free)
+            work = current_work() if _on_first_cpu(leaves) else None
 
             def of_leaves(*leaves: Any) -> Any:
-                return joined(fixed, tree.unflatten(leaves))
+                arguments = tree.unflatten(leaves)
+                for k, value in fixed:
+                    arguments.insert(k, value)
+                return exact(*arguments)
 
             # These settings change what a trace gives.
             settings = (
@@ -72,14 +87,19 @@ def compiled(static_argnums: tuple[int, ...] = ()) -> Callable[[Function], Funct
                 _CONFIG.jax_threefry_partitionable,
             )
             identity = name, fixed, tree, settings
-            signature = call, identity, tuple(map(jax.typeof, leaves))
-            program = programs.pop(signature, None) or Program(
-                of_leaves, identity, leaves
+            signature = call, work is None, identity, tuple(map(jax.typeof, leaves))
+            known = programs.pop(signature, None)
+            program = known or (
+                Program(of_leaves, identity, leaves)
+                if work
+                else _Staged(of_leaves, leaves)
             )
             programs[signature] = program
-            if len(programs) > _MAX_PROGRAMS:
-                programs.pop(next(iter(programs)), None)
-            return program(work, leaves)
+            try:
+                return program(work, leaves)  # pyright: ignore
+            finally:
+                if known is None:
+                    _make_room()
 
         return call
 

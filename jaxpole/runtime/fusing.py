@@ -11,10 +11,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from .rewriting import Rule, operations, rewritten
+from .speedups import offered
 
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
 # Longer code takes minutes to compile.
@@ -54,8 +54,14 @@ def as_one_kernel(
 ) -> Callable[..., list[Any]] | None:
     """The function, with what no kernel can hold replaced as the rule says.
 
-    It is None if that leaves a large sum, such as one that stands for a product.
+    It is None if that leaves a large sum, such as one that stands for a product, or if
+    JAX can no longer mark code.
     """
+    marking = offered(
+        "one kernel for a batch", "jax.experimental.xla_metadata", "set_xla_metadata"
+    )
+    if marking is None:
+        return None
 
     def keeping_operands(*arrays: Any) -> Any:
         # XLA aborts on a kernel that has no use for one of its operands.
@@ -63,7 +69,9 @@ def as_one_kernel(
 
     def kernel(*arrays: Any) -> list[Any]:
         first, *rest = jaxpr_as_fun(code)(*arrays)[: -len(arrays)]
-        marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        marked = marking.set_xla_metadata(
+            first, xla_cpu_small_call="true", inlineable="false"
+        )
         return [marked, *rest]
 
     code = rewritten(keeping_operands, rule, arrays)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from ..linalg.basics import own_settings
 from . import devices, meshes
 from .devices import Schedule
 from .rewriting import shapes_of
@@ -131,7 +132,7 @@ def lower_with(form: Callable[..., Any], platform: str | None = None) -> None:
     def lower(context: Any, *values: Any, **params: Any) -> Any:
         code, types = params["code"], context.avals_in
         depth = len(devices.batch_shape(code, types))
-        with jax.enable_x64(params["x64"]):
+        with jax.enable_x64(params["x64"]), own_settings():
             again = functools.partial(_call.bind, **params)
             if (shared := meshes.shared_out(again, types, depth)) is not None:
                 return mlir.lower_fun(shared)(context, *values)

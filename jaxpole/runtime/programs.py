@@ -1,4 +1,4 @@
-"""A function's code for one shape: compiled cheaply first, and well once it is worn."""
+"""A function's code for one shape: compiled cheaply first, and well if much used."""
 
 import contextlib
 import functools
@@ -13,19 +13,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import serialize_executable
 
 from . import cache
 from .progress import Work
+from .rewriting import size_of
+from .speedups import drop, dropped, offered
 
 # Arrays of up to so many entries are tiny, small or middling.
 _TINY, _SMALL, _MIDDLING = 16, 1024, 4096
 # Cheap code compiles three times faster, and runs up to ten times slower. It is
 # replaced after so many calls, or so many seconds of running.
-_WORN_CALLS, _WORN_SECONDS = 3, 3.0
+_CHEAP_CALLS, _CHEAP_SECONDS = 3, 3.0
 # Code that last ran for longer than this is waited for on another thread.
 _BRIEF = 0.02
 _CHEAP = "xla_backend_optimization_level"
+_KEEPING, _TUNING = "keeping compiled code on disk", "its options for the compiler"
 
 
 def _options(largest: int, cheap: bool) -> dict[str, Any]:
@@ -61,16 +63,18 @@ class Program:
         shapes = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
         self.identity = identity, shapes
         self.largest = max((np.size(x) for x in leaves), default=0)
-        self.code, self.cheap = None, False
+        self.code, self.cheap, self.size = None, False, 0
         self.work, self.calls, self.seconds, self.last = None, 0, 0.0, np.inf
 
     def __call__(self, work: Work, leaves: list[Any]) -> Any:
         self.calls += work.began != self.work
         self.work = work.began
-        worn = self.calls > _WORN_CALLS or self.seconds > _WORN_SECONDS
+        in_use = self.calls > _CHEAP_CALLS or self.seconds > _CHEAP_SECONDS
         # Optimised code would save tiny arrays a millisecond at most.
-        if self.code is None or (self.cheap and worn and self.largest > _TINY):
-            self._prepare(work, leaves, self.code is None and self.largest <= _MIDDLING)
+        if self.code is None or (self.cheap and in_use and self.largest > _TINY):
+            cheap = self.code is None and self.largest <= _MIDDLING
+            with work.noting_interrupts():
+                self._prepare(work, leaves, cheap)
         code: Any = self.code
 
         def run() -> Any:
@@ -90,14 +94,13 @@ class Program:
     def _prepare(self, work: Work, leaves: list[Any], cheap: bool) -> None:
         # A level that the caller has set for XLA holds.
         cheap &= _CHEAP not in os.environ.get("XLA_FLAGS", "")
-        folder, lowered, key = cache.folder(), None, None
-        if folder is not None:
-            key = cache.key_of(self.identity)
-        if key is None:
-            # Only its trace shows what a user's function does today.
-            lowered = self.function.lower(*leaves)
-            if folder is not None and "callback" not in (text := lowered.as_text()):
-                key = cache.key_of(text)
+        folder = cache.folder()
+        folder = folder if folder and _serializer() else None
+        key = cache.key_of(self.identity) if folder else None
+        lowered = None if key else self._lowered(leaves)
+        # Only its trace shows what a class or a function of the user's does.
+        if folder and lowered and "callback" not in (text := lowered.as_text()):
+            key = cache.key_of(text)
 
         def path(cheap: bool) -> Path | None:
             if folder is None or key is None:
@@ -105,41 +108,65 @@ class Program:
             return folder / f"{key}-{'cheap' if cheap else 'fast'}"
 
         for grade in sorted({False, cheap}):
-            if (code := _loaded(path(grade), leaves, lowered)) is not None:
-                self.code, self.cheap = code, grade
+            if found := _loaded(path(grade), leaves, lowered):
+                (self.code, self.size), self.cheap = found, grade
                 return
-        named, ready = lowered is None, lowered or self.function.lower(*leaves)
+        ready = lowered or self._lowered(leaves)
 
         def build() -> Any:
-            code = ready.compile(_options(self.largest, cheap))
-            _store(path(cheap), code, named)
+            code = _compiled(ready, _options(self.largest, cheap))
+            _store(path(cheap), code, self.size, with_result=lowered is None)
             return code
 
         self.code, self.cheap = work.wait_for(build, "compiling"), cheap
 
+    def _lowered(self, leaves: list[Any]) -> Any:
+        traced = self.function.trace(*leaves)
+        self.size = size_of(traced.jaxpr)
+        return traced.lower()
 
-def _store(path: Path | None, code: Any, with_result: bool) -> None:
+
+def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    if _TUNING in dropped:
+        return lowered.compile({})
+    try:
+        return lowered.compile(options)
+    except Exception as error:
+        # If the options were not at fault, this raises again.
+        code = lowered.compile({})
+        drop(_TUNING, error)
+        return code
+
+
+def _serializer() -> Any:
+    names = "serialize", "deserialize_and_load"
+    return offered(_KEEPING, "jax.experimental.serialize_executable", *names)
+
+
+def _store(path: Path | None, code: Any, size: int, with_result: bool) -> None:
     # Code that JAX took from its own cache would be written without its kernels.
     if path is None or jax.config.jax_compilation_cache_dir:  # pyright: ignore
         return
     # Whatever cannot be stored is compiled again.
     with contextlib.suppress(Exception):
-        binary, _, tree = serialize_executable.serialize(code)
+        binary, _, tree = _serializer().serialize(code)
         # A sample of the result: a pickled tree would copy equinox's sentinels.
         sample = tree.unflatten([0] * tree.num_leaves) if with_result else None
-        content = pickle.dumps((binary, sample))
-        cache.write(path, zlib.compress(content, 1))
+        cache.write(path, zlib.compress(pickle.dumps((binary, sample, size)), 1))
 
 
-def _loaded(path: Path | None, leaves: list[Any], lowered: Any) -> Any:
+def _loaded(
+    path: Path | None, leaves: list[Any], lowered: Any
+) -> tuple[Any, int] | None:
     if path is None or (content := cache.read(path)) is None:
         return None
     with contextlib.suppress(Exception):
-        binary, sample = pickle.loads(zlib.decompress(content))
+        binary, sample, size = pickle.loads(zlib.decompress(content))
         _load_lapack()
-        return serialize_executable.deserialize_and_load(
+        code = _serializer().deserialize_and_load(
             binary,
             jax.tree.structure((tuple(leaves), {})),
             jax.tree.structure(sample) if lowered is None else lowered.out_tree,
             execution_devices=jax.local_devices()[:1],
         )
+        return code, size

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import os
+import signal
 import sys
 import threading
 import time
@@ -23,10 +24,12 @@ def is_switched_off(variable: str) -> bool:
 
 def is_watched() -> bool:
     """Whether someone looks at a terminal or a notebook, and wants progress there."""
-    terminal = sys.stderr is not None and sys.stderr.isatty()
     if is_switched_off("JAXPOLE_PROGRESS") or jax.process_index() > 0:
         return False
-    return terminal or "ipykernel" in sys.modules
+    # A logger that stands in for the stream may have no `isatty`, or a closed file.
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        return sys.stderr.isatty() or "ipykernel" in sys.modules
+    return False
 
 
 def bar(**options: Any) -> Any:
@@ -44,6 +47,33 @@ class Work:
         self.note = "working"
         self.kept: tuple[Any, Any] = (None, None)
         """A task and its best result so far, in case the work is interrupted."""
+        self.interrupted = False
+
+    def heed_interrupt(self) -> None:
+        """Raise a Ctrl-C again that came while a finaliser ran, where Python drops it."""
+        if self.interrupted:
+            raise KeyboardInterrupt
+
+    @contextlib.contextmanager
+    def noting_interrupts(self) -> Iterator[None]:
+        def note(*_: object) -> None:
+            self.interrupted = True
+            raise KeyboardInterrupt
+
+        main = threading.current_thread() is threading.main_thread()
+        if (
+            not main
+            or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+        ):
+            yield
+            return
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+            self.heed_interrupt()
+        finally:
+            self.interrupted = False
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def show(self, note: str | None = None) -> None:
         seconds = time.monotonic() - self.began
@@ -61,6 +91,7 @@ class Work:
         After an interrupt the job runs to its end there, and its result is dropped.
         Python waits for that before it exits, or the thread would crash it.
         """
+        self.heed_interrupt()
         done, outcome = threading.Event(), {}
 
         def run() -> None:
@@ -72,6 +103,7 @@ class Work:
 
         threading.Thread(target=run, name="jaxpole").start()
         while not done.wait(_TICK):
+            self.heed_interrupt()
             self.show(note)
         if "error" in outcome:
             raise outcome["error"]
