@@ -11,7 +11,7 @@ FORMS = ("controller", "observer", "modal", "units")
 
 
 class Plant(NamedTuple):
-    """gain (s - z1) ... / ((s - p1) ...), with distinct poles, held for dt if that is set."""
+    """gain (s - z1) ... / ((s - p1) ...), with distinct poles; held for any dt."""
 
     zeros: np.ndarray
     poles: np.ndarray

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..linalg.realisation import Realisation
 from ..model.structures.static import Affine, as_gain_map
 from .ranks.decisions import Margin, Ranks
-from .ranks.matrices import Matrices, require_concrete, to_matrices
+from .ranks.matrices import require_concrete, to_matrices, with_fixed_gain
 from .ranks.scaling import scale
 from .ranks.spectrum import spectrum
 from .ranks.structure import free_links, generic_values, resized
@@ -44,7 +45,7 @@ def assignability(
     matrices, _, rtol = to_matrices(plant, rtol)
     require_concrete("structure", structure)
     offset, basis = _directions(matrices, structure)
-    scaled = scale(matrices.close(offset))
+    scaled = scale(with_fixed_gain(matrices, offset))
     units = (scaled.outputs / scaled.inputs[:, None]).ravel()
     basis = basis.multiply(units).tocsr()
     lengths = np.sqrt(basis.multiply(basis) @ np.ones_like(units))
@@ -54,7 +55,7 @@ def assignability(
     rank, margin = -1, Ranks(rtol).margin
     for size in _TRIALS:
         K = (basis.T @ generic_values(rng, q)).reshape(offset.shape)
-        loop = scaled.plant.close(resized(rng, K, size))
+        loop = scaled.plant.closed(resized(rng, K, size))
         ranks = Ranks(rtol)
         values = np.linalg.svd(basis @ _pole_gradients(loop).T, compute_uv=False)
         if (found := int(ranks.nonzero(values).sum())) > rank:
@@ -64,7 +65,7 @@ def assignability(
     return Assignability(rank == n, rank, n, q, margin)
 
 
-def _directions(plant: Matrices, structure: Any) -> tuple[np.ndarray, Any]:
+def _directions(plant: Realisation, structure: Any) -> tuple[np.ndarray, Any]:
     """The gain at zero parameters, and a sparse row of entries for each parameter."""
     from scipy.sparse import csr_array, eye_array
 
@@ -76,7 +77,7 @@ def _directions(plant: Matrices, structure: Any) -> tuple[np.ndarray, Any]:
     return offset, csr_array(eye_array(mask.size))[np.flatnonzero(mask)]
 
 
-def _pole_gradients(loop: Matrices) -> Float[np.ndarray, "k entries"]:
+def _pole_gradients(loop: Realisation) -> Float[np.ndarray, "k entries"]:
     """d(pole)/dK up to a factor, as real rows whose rounding errors are alike in size."""
     modes, counts, drive, view = spectrum(loop)
     noise = np.linalg.norm(drive, axis=1) + np.linalg.norm(view, axis=1)
@@ -92,7 +93,7 @@ def _pole_gradients(loop: Matrices) -> Float[np.ndarray, "k entries"]:
 
 
 def _cluster_gradients(
-    loop: Matrices, modes: np.ndarray, mode: complex, count: int
+    loop: Realisation, modes: np.ndarray, mode: complex, count: int
 ) -> Float[np.ndarray, "k entries"]:
     """The same for a repeated pole, which tied entries can move as a whole.
 

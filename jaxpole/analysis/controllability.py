@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..linalg.realisation import Realisation
 from ..model.plants.system import System
 from .ranks.decisions import Margin, Ranks
-from .ranks.matrices import Matrices, to_matrices
+from .ranks.matrices import to_matrices
 from .ranks.scaling import scale
 from .ranks.staircase import staircase
 from .text import format_modes
@@ -63,7 +64,7 @@ def _decompose(system: Any, rtol: float | None, dual: bool) -> Decomposition:
     reduced, Q, blocks = staircase(scaled.plant, ranks)
     A, B, _, _ = scaled.restore(reduced)
     states, rank = scaled.states[:, None], sum(blocks)
-    form = Matrices(A, B, plant.C @ (states * Q), plant.D)
+    form = Realisation(A, B, plant.C @ (states * Q), plant.D)
     return Decomposition(
         rank=rank,
         indices=tuple(

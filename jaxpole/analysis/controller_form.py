@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from ..linalg.realisation import Realisation
 from ..model.arrays import as_gain, as_matrix
 from .controllability import controllability
 from .ranks.decisions import EPS, Margin, Ranks
-from .ranks.matrices import Matrices, require_concrete, to_matrices
+from .ranks.matrices import require_concrete, to_matrices
 from .ranks.scaling import scale
 from .text import format_modes
 
@@ -121,7 +122,7 @@ def _powers(A: np.ndarray, v: np.ndarray, count: int) -> list[np.ndarray]:
     return vectors
 
 
-def _indices(plant: Matrices, ranks: Ranks) -> np.ndarray:
+def _indices(plant: Realisation, ranks: Ranks) -> np.ndarray:
     """Each input's chain ends at its first vector that the earlier ones span."""
     # The canonical form needs the inputs in their order, which a staircase's pivots lose.
     n, m = plant.B.shape

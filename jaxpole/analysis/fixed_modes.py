@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ..linalg.realisation import Realisation
 from ..model.structures.static import Affine
 from .ranks.criteria import loop_strength
 from .ranks.decisions import Margin
-from .ranks.matrices import Matrices, to_matrices
+from .ranks.matrices import to_matrices, with_fixed_gain
 from .ranks.scaling import scale
 from .ranks.splits import Prover, every_copy
 from .ranks.structure import as_indices, enclosing_links, stations_of
@@ -71,7 +72,10 @@ def fixed_modes(plant: Any, structure: Any, rtol: float | None = None) -> FixedM
     """
     matrices, _, tolerance = to_matrices(plant, rtol)
     mask, offset = enclosing_links(matrices, structure)
-    scaled, stations = scale(matrices.close(offset)), stations_of(structure, mask)
+    scaled, stations = (
+        scale(with_fixed_gain(matrices, offset)),
+        stations_of(structure, mask),
+    )
     prover = Prover(scaled.plant, tolerance, entrywise=rtol is None)
     proofs = prover.proofs(mask)
     if isinstance(structure, Affine):
@@ -107,9 +111,9 @@ def weak_modes(
     """
     matrices, dt, _ = to_matrices(plant, None)
     mask, offset = enclosing_links(matrices, structure)
-    A, B, C, D = matrices.close(offset)
+    A, B, C, D = with_fixed_gain(matrices, offset)
     origin = float(dt is not None)
-    scaled = scale(Matrices(A - origin * np.eye(len(A)), B, C, D))
+    scaled = scale(Realisation(A - origin * np.eye(len(A)), B, C, D))
     prover = Prover(scaled.plant, _WEAK, entrywise=False)
     modes, counts, drive, view = prover.open
     found, values = {}, origin + scaled.speed * modes
@@ -124,7 +128,7 @@ def weak_modes(
 
 
 def _zero_distances(
-    plant: Matrices, mode: complex, size: float
+    plant: Realisation, mode: complex, size: float
 ) -> Float[np.ndarray, "p m"]:
     """The mode's residue over the rest of each transfer function, relative to `size`."""
     A, B, C, D = plant

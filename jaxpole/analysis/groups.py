@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from ..linalg.realisation import Realisation
 from .ranks.graphs import components, paths
-from .ranks.matrices import Matrices, to_matrices
+from .ranks.matrices import to_matrices, with_fixed_gain
 from .ranks.scaling import scale
 from .ranks.structure import free_links, stations_of
 
@@ -29,12 +30,14 @@ def station_groups(
     for k, (inputs, outputs) in enumerate(stations):
         drives[k, list(inputs)], reads[k, list(outputs)] = bool(outputs), True
     acts = (
-        reads @ _nonzero_entries(scale(matrices.close(offset)).plant, rtol) @ drives.T
+        reads
+        @ _nonzero_entries(scale(with_fixed_gain(matrices, offset)).plant, rtol)
+        @ drives.T
     )
     return tuple(tuple(group.tolist()) for group in components(acts | acts.T))
 
 
-def _nonzero_entries(plant: Matrices, rtol: float) -> Bool[np.ndarray, "p m"]:
+def _nonzero_entries(plant: Realisation, rtol: float) -> Bool[np.ndarray, "p m"]:
     A, B, C, D = plant
     nonzero = np.zeros(D.shape, bool)
     for s in np.geomspace(2, 2e-6, 7) * np.exp(1j):

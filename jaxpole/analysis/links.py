@@ -8,7 +8,7 @@ from jaxtyping import Complex
 
 from ..model.arrays import as_numbers
 from ..model.structures.static import Pattern
-from .ranks.matrices import require_concrete, to_matrices
+from .ranks.matrices import require_concrete, to_matrices, with_fixed_gain
 from .ranks.scaling import scale
 from .ranks.splits import Proof, Prover, every_copy
 from .ranks.structure import free_links
@@ -76,7 +76,7 @@ class LinkSearch:
     def __init__(self, plant: Any, structure: Any, rtol: float | None):
         matrices, _, tolerance = to_matrices(plant, rtol)
         self.mask, self.offset = free_links(matrices, structure)
-        scaled = scale(matrices.close(self.offset))
+        scaled = scale(with_fixed_gain(matrices, self.offset))
         self.speed = scaled.speed
         self._prover = Prover(scaled.plant, tolerance, entrywise=rtol is None)
         self._fixed = self._prover.proofs(self.mask)

@@ -4,9 +4,10 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
+from ..linalg.realisation import Realisation
 from ..model.plants.system import System
 from .ranks.decisions import Margin, Ranks
-from .ranks.matrices import Matrices, to_matrices
+from .ranks.matrices import to_matrices
 from .ranks.scaling import Scaled, scale
 from .ranks.staircase import reached_states, staircase
 
@@ -37,13 +38,13 @@ def minimal(
     return (system, ranks.margin) if return_margin else system
 
 
-def connected_part(plant: Matrices) -> Matrices:
+def connected_part(plant: Realisation) -> Realisation:
     """The states on a path of nonzero entries from an input to an output."""
     kept = reached_states(plant) & reached_states(plant.dual())
     return plant.project(np.eye(len(kept))[:, kept])
 
 
-def minimal_part(scaled: Scaled, ranks: Ranks) -> Matrices:
+def minimal_part(scaled: Scaled, ranks: Ranks) -> Realisation:
     """The minimal plant, in balanced units and in controllability staircase form."""
     observable = staircase(scaled.plant.dual(), ranks).controllable_part().dual()
     # A rotation that removes nothing would only blur the plant's exact zeros.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..linalg.realisation import Realisation
 from ..model.loop import plane_origin
 from ..model.plants.stacks import Stacks, stacks_of, unstack
 from ..model.plants.system import System, unchecked_system
@@ -18,12 +19,6 @@ _SMALLEST = 16
 _NEAR, _BLUR = 1e-3, 1e-10
 # A Hankel singular value below this share of the largest may be only rounding.
 _NEGLIGIBLE = 1e-10
-
-
-class _Part(NamedTuple):
-    A: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
 
 
 class Models(NamedTuple):
@@ -79,11 +74,13 @@ class _Reduction:
         from scipy.linalg import matrix_balance
 
         self._plant, self._region = plant, region
-        A, B, C = (np.asarray(x, float) for x in (plant.A, plant.B, plant.C))
+        A, B, C, D = (np.asarray(x, float) for x in plant.matrices)
         A, (t, _) = matrix_balance(A, permute=False, separate=True)
         dynamics = A - plane_origin(plant) * np.eye(len(A))
         self.norm = float(np.linalg.norm(dynamics) / len(A) ** 0.5)
-        self._kept, self._rest, modes = self._split(_Part(A, B / t[:, None], C * t))
+        self._kept, self._rest, modes = self._split(
+            Realisation(A, B / t[:, None], C * t, D)
+        )
         self._hankel, self._place = np.zeros(0), None
         if len(modes) and 2 * len(self._kept.A) < len(A):
             self._place = self._real_point_inside(modes)
@@ -98,7 +95,7 @@ class _Reduction:
         # Truncation keeps modes behind the line, but not inside a cone or a disc.
         orders = range(min(room, len(self._hankel)), needed - 1, -1)
         order = next((r for r in orders if self._stays_inside(r)), orders[0])
-        A, B, C = self._rest
+        A, B, C, _ = self._rest
         kept, plant = len(self._kept.A), self._plant
         whole = self._place * np.eye(size)
         whole[:kept, :kept] = self._kept.A
@@ -123,7 +120,7 @@ class _Reduction:
                 return float(inside[len(inside) * 9 // 10])
         return None
 
-    def _split(self, plant: _Part) -> tuple[_Part, _Part, np.ndarray]:
+    def _split(self, plant: Realisation) -> tuple[Realisation, Realisation, np.ndarray]:
         """Two parts whose responses add up to the plant's, and the second's modes."""
         from scipy.linalg import get_lapack_funcs, schur
 
@@ -140,14 +137,16 @@ class _Reduction:
             X, scale, _ = sylvester(T[:k, :k], T[k:, k:], -T[:k, k:], isgn=-1)
             X /= scale
         return (
-            _Part(T[:k, :k], B[:k] - X @ B[k:], C[:, :k]),
-            _Part(T[k:, k:], B[k:], C[:, k:] + C[:, :k] @ X),
+            Realisation(T[:k, :k], B[:k] - X @ B[k:], C[:, :k], plant.D),
+            Realisation(T[k:, k:], B[k:], C[:, k:] + C[:, :k] @ X, 0 * plant.D),
             modes[~near],
         )
 
-    def _balanced(self, part: _Part, modes: np.ndarray) -> tuple[_Part, np.ndarray]:
+    def _balanced(
+        self, part: Realisation, modes: np.ndarray
+    ) -> tuple[Realisation, np.ndarray]:
         """The part's states in the order of their Hankel singular values, and those."""
-        A, B, C = part
+        A, B, C, D = part
         identity, depths = np.eye(len(A)), -self._outside(modes)
         if self._plant.dt is None:
             edge = (np.real(modes) + depths)[np.argmax(np.real(modes))]
@@ -170,7 +169,7 @@ class _Reduction:
         rank = int(np.sum(hankel > _NEGLIGIBLE * hankel.max(initial=0)))
         weights = hankel[:rank] ** -0.5
         W, V = seen @ U[:, :rank] * weights, driven @ Vh[:rank].T * weights
-        return _Part(W.T @ A @ V, W.T @ B, C @ V), hankel[:rank]
+        return Realisation(W.T @ A @ V, W.T @ B, C @ V, D), hankel[:rank]
 
 
 def _lengths(G: np.ndarray, axis: int) -> np.ndarray:

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from ..linalg.realisation import Realisation
 from .minimal import connected_part, minimal_part
 from .ranks.decisions import Margin, Ranks
-from .ranks.matrices import Matrices, to_matrices
+from .ranks.matrices import to_matrices
 from .ranks.scaling import scale
 
 Polynomial: TypeAlias = Float[np.ndarray, " terms"]
@@ -52,7 +53,7 @@ def transfer_function(plant: Any, rtol: float | None = None) -> TransferFunction
     return TransferFunction(num, den, dt, ranks.margin)
 
 
-def _entry(plant: Matrices, ranks: Ranks) -> tuple[Polynomial, Polynomial]:
+def _entry(plant: Realisation, ranks: Ranks) -> tuple[Polynomial, Polynomial]:
     scaled = scale(connected_part(plant))
     H, b, c, d = minimal_part(scaled, ranks)
     n = len(H)

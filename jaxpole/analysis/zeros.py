@@ -5,8 +5,9 @@ from typing import Any, Literal, overload
 import numpy as np
 from jaxtyping import Complex
 
+from ..linalg.realisation import Realisation
 from .ranks.decisions import Margin, Ranks
-from .ranks.matrices import Matrices, to_matrices
+from .ranks.matrices import to_matrices
 from .ranks.scaling import scale
 
 
@@ -54,7 +55,7 @@ def zeros(
     return (found, ranks.margin) if return_margin else found
 
 
-def _deflate(plant: Matrices, ranks: Ranks) -> Matrices:
+def _deflate(plant: Realisation, ranks: Ranks) -> Realisation:
     """A plant with the same finite zeros whose D has full row rank."""
     A, B, C, D = plant
     while True:
@@ -63,8 +64,8 @@ def _deflate(plant: Matrices, ranks: Ranks) -> Matrices:
         # Outputs without feedthrough hold at zero the states that they see.
         V, held = ranks.split(C[direct:].T)
         if not held:
-            return Matrices(A, B, C[:direct], D[:direct])
+            return Realisation(A, B, C[:direct], D[:direct])
         # The derivatives of those states must vanish too, so they become outputs.
-        A, B, C, D = Matrices(A, B, C[:direct], D[:direct]).project(V)
+        A, B, C, D = Realisation(A, B, C[:direct], D[:direct]).project(V)
         C, D = np.vstack([A[:held, held:], C[:, held:]]), np.vstack([B[:held], D])
         A, B = A[held:, held:], B[held:]

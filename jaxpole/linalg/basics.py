@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.core
@@ -11,8 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+# NumPy for a caller who gave lists or NumPy, and JAX for one who gave JAX.
+AnyArray: TypeAlias = Any
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def namespace(*trees: object) -> Any:
+    """`jax.numpy` if any array is JAX's, and NumPy otherwise."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
 
 
 def epsilon(like: Any) -> float:

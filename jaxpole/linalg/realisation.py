@@ -1,31 +1,60 @@
-"""The four matrices of a system, freed of their units, and whether they are stable."""
+"""The four matrices of a system: how they connect, and how they lose their units."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from .balance import response_scales
-from .basics import epsilon, nudged, or_one, squared
-from .eigen import eigvals
+from .basics import AnyArray, namespace
 
 constant = jax.lax.stop_gradient
 
-# A pole this near the boundary, for the size of the fastest, is taken to be on it: that
-# is where double precision leaves an integrator after a change of basis. In single
-# precision an ordinary slow pole may be as near, so there it must be on it exactly.
-_ON_BOUNDARY = {64: 100 * float(np.finfo(np.float64).eps), 32: 0.0}
-
 
 class Realisation(NamedTuple):
-    """The matrices of C (s I - A)^-1 B + D."""
+    """The matrices of C (s I - A)^-1 B + D, in NumPy or in JAX. Any size may be zero."""
 
-    A: Float[Array, "n n"]
-    B: Float[Array, "n m"]
-    C: Float[Array, "p n"]
-    D: Float[Array, "p m"]
+    A: Float[AnyArray, "n n"]
+    B: Float[AnyArray, "n m"]
+    C: Float[AnyArray, "p n"]
+    D: Float[AnyArray, "p m"]
+
+    def dual(self) -> "Realisation":
+        return Realisation(self.A.T, self.C.T, self.B.T, self.D.T)
+
+    def project(self, Q: Float[AnyArray, "n k"]) -> "Realisation":
+        """On the span of Q's orthonormal columns."""
+        return Realisation(Q.T @ self.A @ Q, Q.T @ self.B, self.C @ Q, self.D)
+
+    def select(self, inputs: AnyArray, outputs: AnyArray) -> "Realisation":
+        A, B, C, D = self
+        return Realisation(A, B[:, inputs], C[outputs], D[outputs][:, inputs])
+
+    def reversed(self) -> "Realisation":
+        """With its states in reverse, which keeps the dual of a triangular A upper."""
+        return Realisation(self.A[::-1, ::-1], self.B[::-1], self.C[:, ::-1], self.D)
+
+    def beside(self, other: "Realisation") -> "Realisation":
+        """Both systems, unconnected: the other's states, inputs and outputs come last."""
+        xp = namespace(self, other)
+        return Realisation._make(
+            xp.pad(X, [(0, k) for k in Y.shape]) + xp.pad(Y, [(k, 0) for k in X.shape])
+            for X, Y in zip(self, other, strict=True)
+        )
+
+    def closed(
+        self, K: Float[AnyArray, "m p"], feedthrough: bool = True
+    ) -> "Realisation":
+        """From v to y under u = v - K y. Without `feedthrough`, D is known to be zero."""
+        A, B, C, D = self
+        if not feedthrough:
+            return Realisation(A - B @ K @ C, B, C, D)
+        xp = namespace(self, K)
+        # Transposed, no pivoting blurs the zeros of a plant that has no feedthrough.
+        passed = xp.linalg.inv((xp.eye(len(D), dtype=D.dtype) + D @ K).T).T
+        C, D = passed @ C, passed @ D
+        return Realisation(A - B @ K @ C, B - B @ K @ D, C, D)
 
     def at(self, omega: Float[Array, ""]) -> Complex[Array, "p m"]:
         """The response at s = j omega. Omega may be infinite."""
@@ -46,67 +75,3 @@ def balanced(system: Realisation, discrete: bool) -> Realisation:
     # The response does not depend on the coordinates, so they need no derivative.
     t, even = response_scales(*constant((about_origin(A, discrete), B, C)))
     return Realisation(A * (t / t[:, None]), B / t[:, None] / even, C * t * even, D)
-
-
-def decay_rates(poles: Complex[Array, "*n"], discrete: bool) -> Float[Array, "*n"]:
-    """The distance to the edge of stability. Discrete poles are offsets from 1."""
-    if not discrete:
-        return -poles.real
-    return -(2 * poles.real + squared(poles)) / (1 + jnp.abs(1 + poles))
-
-
-def graded_poles(
-    A: Float[Array, "n n"],
-) -> tuple[Complex[Array, " n"], Float[Array, " n"]]:
-    """The eigenvalues, slowest first, and the size of which each one's error is a share.
-
-    They err by a share of the largest, so the slow ones come from the inverse, and they
-    may span a factor of eps^-2. Rounding scatters a repeated pole, whose copies are
-    right only as a set, so the two sources meet at the gap that leaves the least error.
-    """
-    inverse = jnp.linalg.inv(A)
-    # One step of refinement makes the small entries as accurate as the large (Skeel 1980).
-    inverse += inverse @ (jnp.eye(len(A), dtype=A.dtype) - A @ inverse)
-    inverse = jnp.where(jnp.isfinite(inverse).all(), inverse, 0)
-    direct, inverted = eigvals(jnp.stack([A, inverse]))
-    both = jnp.stack([direct, jnp.where(inverted == 0, jnp.inf, 1 / or_one(inverted))])
-    fast, slow = jnp.take_along_axis(both, jnp.argsort(jnp.abs(both)), axis=1)
-    below, above = jnp.abs(slow), jnp.abs(fast)
-    loss = jnp.maximum(below[:-1] / below[0], above[-1] / above[1:])
-    loss = jnp.where(above[1:] > 1.2 * below[:-1], loss, jnp.inf)
-    taken = jnp.arange(len(A)) < jnp.argmin(jnp.append(above[-1] / below[0], loss))
-    return jnp.where(taken, slow, fast), jnp.where(
-        taken, below / below[0] * below, above[-1]
-    )
-
-
-class Stability(NamedTuple):
-    """Where the precision cannot tell, neither `stable` nor `unstable` is true."""
-
-    poles: Complex[Array, " n"]
-    """As offsets from 0 or, if discrete, from 1; the slowest first."""
-    stable: Bool[Array, ""]
-    unstable: Bool[Array, ""]
-    """A pole is on the boundary or beyond it, or A is not finite."""
-
-
-def stability(A: Float[Array, "n n"], discrete: bool) -> Stability:
-    """Whether every mode of a balanced A dies away, also after a few roundings of A.
-
-    Cost: four `eigvals` and two inverses.
-    """
-    finite = jnp.isfinite(A).all()
-    A = jnp.where(finite, about_origin(constant(A), discrete), 0)
-    # Opposite nudges take a pole that rounding has placed to both sides of the boundary.
-    # The transpose rounds in other ways.
-    copies = jnp.stack([nudged(A, 4), nudged(A, -4).T])
-    poles, scales = jax.vmap(graded_poles)(copies)
-    sizes, decay = jnp.abs(poles), decay_rates(poles, discrete)
-    noise = 4 * epsilon(A) * (scales + discrete)
-    near = _ON_BOUNDARY[jnp.finfo(A.dtype).bits] * (jnp.max(sizes) + discrete)
-    # Between far slower and far faster poles, one may be lost in rounding altogether.
-    lost = (sizes < 400 * epsilon(A) * scales) & (scales[:, :1] < scales)
-    on_boundary = (jnp.abs(decay) <= near) & jnp.any(decay <= noise, axis=0) & ~lost
-    unstable = jnp.all(jnp.any(on_boundary | (decay < -noise), axis=1))
-    agreed = jnp.all(sizes <= 2 * sizes[::-1])
-    return Stability(poles[0], finite & agreed & jnp.all(decay > noise), unstable)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from .balance import power_of_two
 from .basics import epsilon, squared
 from .exponential import FIRST_STEP, by_digit, by_fraction, first_power, next_power
-from .realisation import decay_rates
+from .stability import decay_rates
 
 # Poles share a cluster if their modes, as unit vectors, have more than this in common.
 _OVERLAP = 0.5

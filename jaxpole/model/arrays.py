@@ -2,25 +2,21 @@
 
 import dataclasses
 import numbers
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-# NumPy for a caller who gave lists or NumPy, and JAX for one who gave JAX.
-AnyArray: TypeAlias = Any
+from ..linalg.basics import AnyArray as AnyArray
+from ..linalg.basics import namespace as namespace
+
 Record = TypeVar("Record")
 
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
-
-
-def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if any array is JAX's, and NumPy otherwise."""
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
 
 
 def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> AnyArray:

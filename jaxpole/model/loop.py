@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..linalg.realisation import Realisation
 from .plants.channels import Channel
-from .plants.system import System, through, unchecked_system
+from .plants.system import System, unchecked_system
 
 
 class _Parts(NamedTuple):
@@ -76,20 +76,20 @@ def augment(plant: System, order: int) -> System:
         return X.at[..., -order:, -order:].set(corner * jnp.eye(order, dtype=X.dtype))
 
     corners = (plane_origin(plant), -1, 1, 0)
-    matrices = map(extend, (plant.A, plant.B, plant.C, plant.D), corners)
+    matrices = map(extend, plant.matrices, corners)
     return unchecked_system(*matrices, plant.dt)
+
+
+def through(K: Float[Array, "m p"], D: Float[Array, "p m"]) -> Float[Array, "m p"]:
+    """K (I + D K)^-1: the gain that acts on C x once the algebraic loop is solved."""
+    return jnp.linalg.solve(jnp.eye(len(K), dtype=K.dtype) + K @ D, K)
 
 
 def close(plant: System, K: Array, order: int, feedthrough: bool) -> Loop:
     """Close the loop of one plant, with no scaling in between."""
     m, p = plant.n_inputs, plant.n_outputs
-    whole = augment(plant, order)
-    B, C, D = whole.B, whole.C, whole.D
-    feedback = through(K, D) if feedthrough else K
-    A, F = whole.A - B @ feedback @ C, feedback @ C
-    if feedthrough:
-        B, C = B - B @ feedback @ D, C - D @ F
-    return Loop(K, A, B[:, :m], C[:p], F[:m], plant.dt, order)._replace(plant=plant)
+    A, B, C, _ = augment(plant, order).matrices.closed(K, feedthrough)
+    return Loop(K, A, B[:, :m], C[:p], K[:m] @ C, plant.dt, order)._replace(plant=plant)
 
 
 def close_channel(loop: Loop, channel: Channel) -> Realisation:

@@ -11,9 +11,9 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
 from ..linalg.basics import or_one
 from ..linalg.eigen import eigvals, invariant_projector, with_modes_at
-from .loop import plane_origin
+from .loop import plane_origin, through
 from .plants.stacks import Stacks, each, each_plant
-from .plants.system import System, through
+from .plants.system import System
 from .structures.static import GainMap
 from .units import Units, dynamics
 

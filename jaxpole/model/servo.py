@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg.realisation import Realisation
 from .arrays import (
     STATIC,
     AnyArray,
@@ -84,16 +85,17 @@ class Servo:
     def _closed(self, C: AnyArray, D: AnyArray) -> System:
         """The closed loop from r to C x + D u."""
         plant, law, k = self.plant, self.law, len(self.track)
-        xp = namespace(plant, law)
-        x, z, r = _signals(law, plant.n_states, law.n_states, k)
-        direct = law.C @ z + law.D @ xp.vstack([r, plant.C @ x])
-        instant = np.eye(plant.n_inputs, dtype=x.dtype) - law.D[:, k:] @ plant.D
-        if _is_singular(instant):
+        xp, (p, m) = namespace(plant, law), plant.D.shape
+        if _is_singular(np.eye(m, dtype=law.D.dtype) - law.D[:, k:] @ plant.D):
             raise ValueError("the loop has no solution, since I + K D is singular")
-        u = xp.linalg.solve(instant, direct)
-        read = xp.vstack([r, plant.C @ x + plant.D @ u])
-        rates = [plant.A @ x + plant.B @ u, law.A @ z + law.B @ read]
-        return _system(rates, C @ x + D @ u, plant.dt)
+        watched = Realisation(
+            plant.A, plant.B, xp.vstack([C, plant.C]), xp.vstack([D, plant.D])
+        )
+        # From the outputs (watched, y, the law's) to the inputs (u, r, the law's y).
+        _, y, u = _signals(law, len(C), p, m)
+        wiring = -np.vstack([u, np.zeros((k, u.shape[1]), u.dtype), y])
+        loop = watched.beside(law.matrices).closed(wiring)
+        return System(*loop.select(slice(m, m + k), slice(len(C))), plant.dt)
 
     def __repr__(self) -> str:
         return f"Servo(track={list(self.track)}, law with {self.law.n_states} states)"

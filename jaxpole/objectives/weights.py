@@ -47,9 +47,6 @@ def weighted(system: Realisation, weight: System | None) -> Realisation:
         return system
     A, B, C, D = system
     copies = jnp.eye(len(C) if weight.D.shape == (1, 1) else 1, dtype=A.dtype)
-    F, G, H, J = (
-        jnp.kron(copies, jnp.asarray(X, A.dtype))
-        for X in (weight.A, weight.B, weight.C, weight.D)
-    )
+    F, G, H, J = (jnp.kron(copies, jnp.asarray(X, A.dtype)) for X in weight.matrices)
     A = jnp.block([[A, jnp.zeros((len(A), len(F)), A.dtype)], [G @ C, F]])
     return Realisation(A, jnp.vstack([B, G @ D]), jnp.hstack([J @ C, H]), J @ D)

@@ -13,6 +13,7 @@ from ..analysis.ranks.structure import generic_values
 from ..linalg.basics import epsilon, or_one
 from ..linalg.batching import if_needed
 from ..linalg.eigen import eig, eigvals
+from ..linalg.realisation import Realisation
 from ..model.arrays import AnyArray, is_traced
 from ..model.loop import augment
 from ..model.plants.stacks import each, unstack
@@ -103,9 +104,10 @@ def _loses_rank(
     plant: Scaled, K: Array, mask: Bool[Array, "m p"], modes: Complex[Array, " n"]
 ) -> Bool[Array, " n"]:
     """Anderson and Clements' test, for each mode of the loop under a generic gain."""
-    A, B, C, F = plant.closed_loop(K), plant.B, plant.C, plant.feedback(K)
     D = jnp.zeros_like(K.T) if plant.D is None else plant.D
-    B, C, D = B - B @ F @ D, C - D @ F @ C, D - D @ F @ D
+    A, B, C, D = Realisation(plant.A, plant.B, plant.C, D).closed(
+        K / plant.gain_units, plant.D is not None
+    )
     n, rtol, system = len(A), default_rtol(A.dtype), jnp.block([[A, B], [C, D]])
     values, vectors = jax.vmap(eig)(jnp.stack([A.T, A]))
     diagonal = jnp.pad(jnp.eye(n, dtype=A.dtype), [(0, x - n) for x in system.shape])

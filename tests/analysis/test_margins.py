@@ -63,7 +63,7 @@ def test_an_ideal_pid_has_the_margins_of_its_loop(controller):
             if isinstance(controller, control.TransferFunction)
             else control.tf(*(controller.to_tf().num, controller.to_tf().den))
         )
-    _, phase, distance, *_ = control.stability_margins(LAGS * law)
+    _, phase, *_ = control.stability_margins(LAGS * law)
     found = jp.loop_margins(LAGS, controller)
     assert found.phase == pytest.approx(abs(phase), 1e-6)
     assert found.peak_sensitivity == pytest.approx(

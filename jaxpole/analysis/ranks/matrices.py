@@ -1,46 +1,24 @@
 """Bring a plant to NumPy, where every rank decision is made in float64."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from ...linalg.realisation import Realisation
 from ...model.arrays import as_tolerance, is_traced
 from ...model.plants.system import System, as_plant, as_system
 from .criteria import default_rtol
 
 
-class Matrices(NamedTuple):
-    """A plant in NumPy. Any of its sizes may be zero."""
-
-    A: Float[np.ndarray, "n n"]
-    B: Float[np.ndarray, "n m"]
-    C: Float[np.ndarray, "p n"]
-    D: Float[np.ndarray, "p m"]
-
-    def dual(self) -> "Matrices":
-        return Matrices(self.A.T, self.C.T, self.B.T, self.D.T)
-
-    def project(self, Q: Float[np.ndarray, "n k"]) -> "Matrices":
-        """The plant on the span of Q's orthonormal columns."""
-        return Matrices(Q.T @ self.A @ Q, Q.T @ self.B, self.C @ Q, self.D)
-
-    def select(self, inputs: Any, outputs: Any) -> "Matrices":
-        A, B, C, D = self
-        return Matrices(A, B[:, inputs], C[outputs], D[outputs][:, inputs])
-
-    def close(self, K: Float[np.ndarray, "m p"]) -> "Matrices":
-        """The plant from v to y under u = v - K y."""
-        A, B, C, D = self
-        try:
-            passed = np.linalg.inv(np.eye(len(K)) + K @ D)
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                "the structure's fixed gain K makes I + K D singular, "
-                "so the loop has no solution"
-            ) from None
-        feedback = passed @ K @ C
-        return Matrices(A - B @ feedback, B @ passed, C - D @ feedback, D @ passed)
+def with_fixed_gain(plant: Realisation, K: Float[np.ndarray, "m p"]) -> Realisation:
+    try:
+        return plant.closed(K)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "the structure's fixed gain K makes I + K D singular, "
+            "so the loop has no solution"
+        ) from None
 
 
 def as_subject(plant: Any) -> System:
@@ -57,12 +35,12 @@ def require_concrete(name: str, value: Any) -> None:
         )
 
 
-def to_matrices(plant: Any, rtol: Any) -> tuple[Matrices, float | None, float]:
+def to_matrices(plant: Any, rtol: Any) -> tuple[Realisation, float | None, float]:
     """A plant's matrices and time step, and the tolerance for its rank decisions."""
     plant = as_subject(plant)
     require_concrete("plant", plant)
     require_concrete("rtol", rtol)
-    parts = [np.asarray(M) for M in (plant.A, plant.B, plant.C, plant.D)]
+    parts = [np.asarray(M) for M in plant.matrices]
     for name, M in zip("ABCD", parts, strict=True):
         if not np.isfinite(M).all():  # A System that left a jit was never checked.
             raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
@@ -70,4 +48,4 @@ def to_matrices(plant: Any, rtol: Any) -> tuple[Matrices, float | None, float]:
         rtol = max(default_rtol(M.dtype) for M in parts)
     rtol = float(as_tolerance("rtol", rtol))
     dt = None if plant.dt is None else float(plant.dt)
-    return Matrices(*(M.astype(float) for M in parts)), dt, rtol
+    return Realisation(*(M.astype(float) for M in parts)), dt, rtol

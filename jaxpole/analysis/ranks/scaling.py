@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...linalg.realisation import Realisation
 from .graphs import components, paths
-from .matrices import Matrices
 
 # Squared sizes, against the plant's speed: what a link between parts of A that no
 # cycle ties together is drawn to, what each port sends, and what holds any other entry.
@@ -26,17 +26,17 @@ class Scaled(NamedTuple):
     The caller's x is `states * x`, and likewise u and y; the caller's s is `speed * s`.
     """
 
-    plant: Matrices
+    plant: Realisation
     states: Float[np.ndarray, " n"]
     inputs: Float[np.ndarray, " m"]
     outputs: Float[np.ndarray, " p"]
     speed: float
 
-    def restore(self, plant: Matrices) -> Matrices:
+    def restore(self, plant: Realisation) -> Realisation:
         """A plant like `self.plant`, in the caller's units of time, input and output."""
         A, B, C, D = plant
         outputs = self.outputs[:, None]
-        return Matrices(
+        return Realisation(
             self.speed * A,
             self.speed * B / self.inputs,
             outputs * C,
@@ -44,7 +44,7 @@ class Scaled(NamedTuple):
         )
 
 
-def scale(plant: Matrices) -> Scaled:
+def scale(plant: Realisation) -> Scaled:
     """Balance a plant by powers of two, and clear the noise that stands for zeros."""
     A, B, C, D = plant
     sizes = (
@@ -55,7 +55,7 @@ def scale(plant: Matrices) -> Scaled:
     noise = [np.abs(M) < _NOISE * size for M, size in zip(plant, sizes, strict=False)]
     while True:
         clean = map(np.where, noise, (0, 0, 0), plant)
-        scaled = _balance(Matrices._make((*clean, D)))
+        scaled = _balance(Realisation._make((*clean, D)))
         _, t, inputs, outputs, speed = scaled
         rows = speed * t[:, None]
         whole = A * t / rows, B * inputs / rows, C * t / outputs[:, None]
@@ -67,7 +67,7 @@ def scale(plant: Matrices) -> Scaled:
         noise = [x & ~y for x, y in zip(noise, real, strict=True)]
 
 
-def _balance(plant: Matrices) -> Scaled:
+def _balance(plant: Realisation) -> Scaled:
     """Scales that do not depend on the given units. O((n + m + p)^3) a step.
 
     States, inputs and outputs are the nodes of one graph, whose entries e get the least
@@ -109,7 +109,7 @@ def _balance(plant: Matrices) -> Scaled:
     A = A * states / states[:, None]
     speed = float(_power_of_two(np.linalg.norm(A, 2) if A.any() else np.exp(log_speed)))
     B, C = B / states[:, None] / speed, C * states
-    return _scale_ports(Matrices(A / speed, B, C, D), states, inputs, outputs, speed)
+    return _scale_ports(Realisation(A / speed, B, C, D), states, inputs, outputs, speed)
 
 
 def _power_of_two(x: np.ndarray | np.floating) -> np.ndarray:
@@ -188,7 +188,7 @@ def _minimise(logs: np.ndarray, pulls: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def _scale_ports(
-    plant: Matrices,
+    plant: Realisation,
     states: np.ndarray,
     inputs: np.ndarray,
     outputs: np.ndarray,
@@ -208,7 +208,7 @@ def _scale_ports(
     outputs = np.where(reads, outputs, outputs * _power_of_two(peak(1)))
     shrink, grow = (_power_of_two(np.sqrt(np.maximum(peak(k), 1))) for k in (0, 1))
     inputs, outputs = inputs / shrink, outputs * grow
-    scaled = Matrices(
+    scaled = Realisation(
         A, B * inputs, C / outputs[:, None], D * inputs / outputs[:, None]
     )
     return Scaled(scaled, states, inputs, outputs, speed)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from ...linalg.realisation import Realisation
 from .decisions import EPS
 from .graphs import components
-from .matrices import Matrices
 
 # Eigenvalues that a perturbation of this relative size can join are one repeated mode.
 ROUNDING = 200 * EPS
@@ -29,7 +29,7 @@ class Spectrum(NamedTuple):
         return int(np.argmin(np.abs(self.modes - complex(mode.real, abs(mode.imag)))))
 
 
-def spectrum(plant: Matrices) -> Spectrum:
+def spectrum(plant: Realisation) -> Spectrum:
     """Rounding spreads a k-fold mode by eps^(1/k), but leaves the cluster's mean."""
     A, B, C, _ = plant
     if not len(A):

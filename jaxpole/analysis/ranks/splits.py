@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...linalg.realisation import Realisation
 from .criteria import keeps_rank, loop_strength
 from .decisions import Ranks
-from .matrices import Matrices
 from .spectrum import ROUNDING, Spectrum, spectrum
 from .structure import generic_values, resized
 
@@ -36,7 +36,7 @@ class Prover:
     If `entrywise`, a rank must be lost to relative changes of each entry as well.
     """
 
-    def __init__(self, plant: Matrices, rtol: float, entrywise: bool):
+    def __init__(self, plant: Realisation, rtol: float, entrywise: bool):
         self.plant, self.ranks, self.open = plant, Ranks(rtol), spectrum(plant)
         # Eigenvectors are less accurate than the final test, so they only settle the
         # modes that are clearly free.
@@ -90,14 +90,14 @@ class Prover:
 
     def _closed(
         self, rng: np.random.Generator, K: np.ndarray
-    ) -> tuple[Matrices, Spectrum]:
+    ) -> tuple[Realisation, Spectrum]:
         """The loop under a moderate multiple of K."""
         size = 0.5 / max(float(np.linalg.norm(self.plant.D, 2)), 1)
-        loop = self.plant.close(resized(rng, K, size))
+        loop = self.plant.closed(resized(rng, K, size))
         return loop, spectrum(loop)
 
     def _staying(
-        self, loop: Matrices, closed: Spectrum, mode: complex
+        self, loop: Realisation, closed: Spectrum, mode: complex
     ) -> tuple[int, float]:
         """How many copies of a mode a loop has, and with what margin."""
         k = closed.nearest(mode)
@@ -106,7 +106,7 @@ class Prover:
         return (0, np.inf) if margin is None else (closed.counts[k], margin)
 
     def _prove(
-        self, loop: Matrices, modes: Spectrum, k: int, mask: np.ndarray
+        self, loop: Realisation, modes: Spectrum, k: int, mask: np.ndarray
     ) -> Proof | None:
         mode, copies = complex(modes.modes[k]), int(modes.counts[k])
         if copies == 1:
@@ -135,7 +135,7 @@ class Prover:
         promise[promise <= max(strength, self.ranks.rtol)] = 0
         return Proof(mode, copies, margin, live, blind, promise)
 
-    def _gap(self, plant: Matrices, mode: complex) -> float | None:
+    def _gap(self, plant: Realisation, mode: complex) -> float | None:
         """How near [[A - mode I, B], [C, D]] is to rank n - 1; None if it is not near."""
         A, B, C, D = plant
         pencil = np.block([[_shifted(A, mode), B], [C, D]])
@@ -156,7 +156,7 @@ def _shifted(A: np.ndarray, mode: complex) -> np.ndarray:
 
 
 def _strengths(
-    plant: Matrices, mode: complex, copies: int, rtol: float
+    plant: Realisation, mode: complex, copies: int, rtol: float
 ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, " p"], Float[np.ndarray, "p m"]]:
     """Inputs to the mode, the mode to outputs, and inputs to outputs past the mode.
 

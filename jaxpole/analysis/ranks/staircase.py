@@ -5,29 +5,29 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ...linalg.realisation import Realisation
 from .decisions import Ranks
 from .graphs import paths
-from .matrices import Matrices
 
 
 class Staircase(NamedTuple):
     """`form` is the plant in the orthonormal `basis`, with its zeros made exact."""
 
-    form: Matrices
+    form: Realisation
     basis: Float[np.ndarray, "n n"]
     blocks: tuple[int, ...]
 
-    def controllable_part(self) -> Matrices:
+    def controllable_part(self) -> Realisation:
         (A, B, C, D), k = self.form, sum(self.blocks)
-        return Matrices(A[:k, :k], B[:k], C[:, :k], D)
+        return Realisation(A[:k, :k], B[:k], C[:, :k], D)
 
 
-def reached_states(plant: Matrices) -> np.ndarray:
+def reached_states(plant: Realisation) -> np.ndarray:
     """Which states a path of nonzero entries joins to an input."""
     return paths(plant.A != 0) @ (np.count_nonzero(plant.B, axis=1) > 0)
 
 
-def staircase(plant: Matrices, ranks: Ranks) -> Staircase:
+def staircase(plant: Realisation, ranks: Ranks) -> Staircase:
     """Reduce a balanced plant (Misra 1987, chapter 2), with an SVD for each block.
 
     Rounding error grows down a long staircase until it passes for a link. So the states
@@ -57,10 +57,10 @@ def staircase(plant: Matrices, ranks: Ranks) -> Staircase:
             break
         blocks.append(rank)
         feed, start = A[:, start : start + rank], start + rank
-    return Staircase(Matrices(A, B, plant.C @ Q, D), Q, tuple(blocks))
+    return Staircase(Realisation(A, B, plant.C @ Q, D), Q, tuple(blocks))
 
 
-def _hidden_directions(plant: Matrices, ranks: Ranks) -> Float[np.ndarray, "n k"]:
+def _hidden_directions(plant: Realisation, ranks: Ranks) -> Float[np.ndarray, "n k"]:
     """An orthonormal W with W'B = 0 and W'A in the span of W', to the tolerance."""
     A, B, _, _ = plant
     modes, left = np.linalg.eig(A.T)

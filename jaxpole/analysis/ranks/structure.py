@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...linalg.realisation import Realisation
 from ...model.structures.static import (
     Affine,
     Decentralized,
@@ -12,11 +13,11 @@ from ...model.structures.static import (
     Station,
     as_gain_map,
 )
-from .matrices import Matrices, require_concrete
+from .matrices import require_concrete
 
 
 def free_links(
-    plant: Matrices, structure: Any
+    plant: Realisation, structure: Any
 ) -> tuple[Bool[np.ndarray, "m p"], Float[np.ndarray, "m p"]]:
     """Which entries of the gain are free, and the gain with those at zero."""
     require_concrete("structure", structure)
@@ -39,7 +40,7 @@ def free_links(
 
 
 def enclosing_links(
-    plant: Matrices, structure: Any
+    plant: Realisation, structure: Any
 ) -> tuple[Bool[np.ndarray, "m p"], Float[np.ndarray, "m p"]]:
     """`free_links`, which also takes an `Affine`, as if its entries were not tied."""
     if not isinstance(structure, Affine):

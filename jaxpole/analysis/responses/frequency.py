@@ -37,9 +37,7 @@ def frequency_response(plant: Any, omega: Any) -> AnyArray:
         )
     with precision_of((plant, omega)) as precision:
         omega = omega.reshape(-1).astype(precision.dtype)
-        A, B, C, D = (
-            M.astype(precision.dtype) for M in (plant.A, plant.B, plant.C, plant.D)
-        )
+        A, B, C, D = (M.astype(precision.dtype) for M in plant.matrices)
         return precision.deliver(_response(A, B, C, D, precision.cast(plant.dt), omega))
 
 

@@ -46,7 +46,7 @@ def _measure(norm: Norm, system: Any) -> AnyArray:
     if not system.D.size:
         raise ValueError("system has no input or no output, so it has no norm")
     with precision_of(system) as precision:
-        matrices = precision.cast(Realisation(system.A, system.B, system.C, system.D))
+        matrices = precision.cast(system.matrices)
         value = precision.deliver(_norm(norm, matrices, system.dt is not None))
     warn_if_unknown("this norm", value)
     warn_if_cancelled(system, value)

@@ -10,14 +10,8 @@ from ...linalg.balance import power_of_two
 from ...linalg.basics import epsilon, or_one, rounding_noise, when
 from ...linalg.branch_and_bound import Maximum, maximise
 from ...linalg.exponential import step_states
-from ...linalg.realisation import (
-    Realisation,
-    about_origin,
-    balanced,
-    decay_rates,
-    graded_poles,
-    stability,
-)
+from ...linalg.realisation import Realisation, about_origin, balanced
+from ...linalg.stability import decay_rates, graded_poles, stability
 from ...linalg.transient import (
     Modes,
     enclose,
@@ -64,7 +58,7 @@ class _Step(NamedTuple):
 
 def _in_modes(system: System) -> _Step:
     fixed, discrete = jax.lax.stop_gradient, system.dt is not None
-    A, B, C, D = balanced(Realisation(system.A, system.B, system.C, system.D), discrete)
+    A, B, C, D = balanced(system.matrices, discrete)
     _, stable, unstable = stability(A, discrete)
     # A stable stand-in keeps NaN out of the derivatives.
     A = jnp.where(stable, about_origin(A, discrete), -jnp.eye(len(A), dtype=A.dtype))

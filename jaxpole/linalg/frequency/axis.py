@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..basics import epsilon, or_one, select
 from ..determinant import invert, solve
 from ..eigen import eigvals
-from ..realisation import Realisation, Stability, stability
+from ..realisation import Realisation
+from ..stability import Stability, stability
 
 
 def on_axis(

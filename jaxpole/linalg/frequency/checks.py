@@ -8,7 +8,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from ..basics import epsilon, or_one
-from ..realisation import Realisation, Stability, about_origin, balanced, stability
+from ..realisation import Realisation, about_origin, balanced
+from ..stability import Stability, stability
 from .energy import gramian, impulse_energy
 from .peaks import highest_peak, singular_values, tall
 

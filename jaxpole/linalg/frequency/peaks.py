@@ -17,7 +17,8 @@ from ..basics import (
     squared,
     when,
 )
-from ..realisation import Realisation, Stability, balanced
+from ..realisation import Realisation, balanced
+from ..stability import Stability
 from .axis import on_axis, where_wanted, zero_frequencies
 
 constant = jax.lax.stop_gradient
@@ -220,11 +221,9 @@ def _soft_norm(system: Realisation, poles: Array, top: Array, softness: float) -
 
 def tall(system: Realisation, discrete: bool) -> Realisation:
     """A system with the same gains, at least one state, and no more inputs than outputs."""
-    A, B, C, D = system
-    if len(C) < B.shape[1]:
-        A, B, C, D = A.T, C.T, B.T, D.T
+    A, _, _, D = system = system.dual() if len(system.C) < system.B.shape[1] else system
     if len(A):
-        return Realisation(A, B, C, D)
+        return system
     # A state that nothing reaches spares every step a special case.
     idle = jnp.full((1, 1), 0 if discrete else -1, D.dtype)
     return Realisation(idle, 0 * D[:1], 0 * D[:, :1], D)

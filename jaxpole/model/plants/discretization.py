@@ -73,7 +73,7 @@ def _prewarped(dt: AnyArray, method: str, prewarp: Any) -> AnyArray:
 
 @compiled(static_argnums=(2,))
 def _sampled(system: System, dt: Array, method: str) -> Realisation:
-    A, B, C, D = system.A, system.B, system.C, system.D
+    A, B, C, D = system.matrices
     if method == "zoh":
         return Realisation(*hold(A, B, dt), C, D)
     identity = jnp.eye(len(A), dtype=A.dtype)

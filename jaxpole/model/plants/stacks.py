@@ -63,7 +63,7 @@ def stacks_of(plants: System | tuple[System, ...]) -> Stacks:
             )
             for run in runs
         )
-    matrices, dt = (plants.A, plants.B, plants.C, plants.D), plants.dt
+    matrices, dt = plants.matrices, plants.dt
     if is_single(plants):
         return (unchecked_system(*(matrix[None] for matrix in matrices), dt),)
     if dt is not None and np.ndim(dt):
@@ -92,7 +92,7 @@ def each_plant(function: Callable[..., Any], stack: System, *others: Any) -> Any
     """Map a function of one plant, and of its rows of `others`, over a stack."""
     return each(
         lambda matrices, *rest: function(unchecked_system(*matrices, stack.dt), *rest),
-        (stack.A, stack.B, stack.C, stack.D),
+        stack.matrices,
         *others,
     )
 

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
+from ...linalg.realisation import Realisation
 from ..arrays import AnyArray, as_matrix, is_traced
 from .foreign import is_foreign, require, state_space
 from .sampling import UNSPECIFIED, as_dt, common_dt
@@ -65,8 +64,12 @@ class System:
     def n_outputs(self) -> int:
         return self.C.shape[-2]
 
+    @property
+    def matrices(self) -> Realisation:
+        return Realisation(self.A, self.B, self.C, self.D)
+
     def _to_matrices(self) -> list[np.ndarray]:
-        return [np.array(matrix, float) for matrix in (self.A, self.B, self.C, self.D)]
+        return [np.array(matrix, float) for matrix in self.matrices]
 
     def to_control(self) -> Any:
         """The same system as python-control's `StateSpace`."""
@@ -152,7 +155,7 @@ def static_gain(K: AnyArray, dt: Any = None) -> System:
 
 
 def at_dt(system: System, dt: Any) -> System:
-    return unchecked_system(system.A, system.B, system.C, system.D, dt)
+    return unchecked_system(*system.matrices, dt)
 
 
 def as_plant(plant: Any, own_states: bool = False, name: str = "plant") -> System:
@@ -197,8 +200,3 @@ jax.tree_util.register_pytree_with_keys(
 
 def has_feedthrough(plant: System) -> bool:
     return is_traced(plant.D) or bool(np.any(np.asarray(plant.D)))
-
-
-def through(K: Float[Array, "m p"], D: Float[Array, "p m"]) -> Float[Array, "m p"]:
-    """K (I + D K)^-1: the gain that acts on C x once the algebraic loop is solved."""
-    return jnp.linalg.solve(jnp.eye(len(K), dtype=K.dtype) + K @ D, K)

@@ -21,17 +21,13 @@ def as_indices(name: str, value: Any, count: int) -> list[int]:
 def feedback(plant: Any, controller: Any) -> System:
     """The closed loop from v to y under u = v - controller(y); the plant's states first."""
     plant, controller = as_plant(plant), as_system(controller, "controller")
-    xp = namespace(plant, controller)
-    n, q, m = plant.n_states, controller.n_states, plant.n_inputs
-    require_gain_shape("controller", controller.D.shape, (m, plant.n_outputs))
+    p, m = plant.D.shape
+    require_gain_shape("controller", controller.D.shape, (m, p))
     plant, controller = in_step(plant, controller, "plant and controller")
-    # Each signal is a matrix over the plant's state, the controller's state and v.
-    x, z, v = np.split(np.eye(n + q + m), [n, n + q])
-    drive = v - controller.C @ z - controller.D @ plant.C @ x
-    u = xp.linalg.solve(np.eye(m) + controller.D @ plant.D, drive)
-    y = plant.C @ x + plant.D @ u
-    rates = xp.vstack([plant.A @ x + plant.B @ u, controller.A @ z + controller.B @ y])
-    return System(rates[:, :-m], rates[:, -m:], y[:, :-m], y[:, -m:], plant.dt)
+    # The plant's inputs take minus the controller's outputs, and that reads the plant's.
+    wiring = np.eye(m + p, k=p) - np.eye(m + p, k=-m)
+    loop = plant.matrices.beside(controller.matrices).closed(wiring)
+    return System(*loop.select(slice(m), slice(p)), plant.dt)
 
 
 def add_integrators(plant: Any, outputs: Iterable[int] | None = None) -> System:

@@ -21,7 +21,7 @@ from .static import GainMap
 
 def as_block(controller: System, origin: float) -> Array:
     """A controller as the static gain of the augmented plant."""
-    A, B, C, D = controller.A, controller.B, controller.C, controller.D
+    A, B, C, D = controller.matrices
     shifted = A - origin * np.eye(len(A), dtype=A.dtype)
     return namespace(controller).block([[D, C], [B, shifted]])
 

@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
+from ....linalg.realisation import Realisation
 from .entries import ROUNDING, Entries, Entry, companions, response_of
-from .forms import Realisation
 from .matrices import SHARED, TransferMatrix, with_shared_modes
 from .modes import find_modes
 from .polynomials import Polynomial, exact, roots, term_sizes
@@ -56,10 +56,7 @@ def _by_rotations(matrix: TransferMatrix) -> Realisation | None:
     if not (modes and (part := matrix.summed(parts))):
         return None
     for _ in range(2):
-        Q = _reached(part.A, part.B)
-        part = Realisation(
-            Q.T @ part.A @ Q, Q.T @ part.B, part.C @ Q, part.D
-        ).transposed()
+        part = part.project(_reached(part.A, part.B)).dual().reversed()
     poles = np.linalg.eigvals(part.A)
     gaps = abs((poles.real + 1j * abs(poles.imag))[:, None] - [x.pole for x in modes])
     kept = np.bincount(gaps.argmin(axis=1), minlength=len(modes))

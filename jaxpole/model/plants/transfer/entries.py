@@ -5,8 +5,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from ....linalg.realisation import Realisation
 from .check import Response, frequencies, points_at
-from .forms import Factor, Realisation, chain, pole_factor, rates_of, slowest_of
+from .forms import Factor, chain, pole_factor, rates_of, slowest_of
 from .polynomials import (
     EPS,
     Polynomial,

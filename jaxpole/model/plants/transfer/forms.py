@@ -7,25 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ....linalg.realisation import Realisation
 from .polynomials import Polynomial, divide, exact, log2, shifted, with_root
 
 
-class Realisation(NamedTuple):
-    A: Float[np.ndarray, "n n"]
-    B: Float[np.ndarray, "n m"]
-    C: Float[np.ndarray, "p n"]
-    D: Float[np.ndarray, "p m"]
-
-    def transposed(self) -> "Realisation":
-        """The transposed response. The states are reversed, to keep A upper triangular."""
-        A, B, C, D = self
-        return Realisation(A.T[::-1, ::-1], C.T[::-1], B.T[:, ::-1], D.T)
-
-    def evened(self) -> "Realisation":
-        """With B and C of one size."""
-        b, c = (np.frexp(abs(x).max(initial=0))[1] for x in (self.B, self.C))
-        shift = (c - b) // 2
-        return self._replace(B=np.ldexp(self.B, shift), C=np.ldexp(self.C, -shift))
+def evened(system: Realisation) -> Realisation:
+    """With B and C of one size."""
+    b, c = (np.frexp(abs(x).max(initial=0))[1] for x in (system.B, system.C))
+    shift = (c - b) // 2
+    return system._replace(B=np.ldexp(system.B, shift), C=np.ldexp(system.C, -shift))
 
 
 def static(D: Float[np.ndarray, "p m"]) -> Realisation:

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import polynomial as rising
 
+from ....linalg.realisation import Realisation
 from ...arrays import as_numbers, as_scalar
 from ...notices import warn
 from .check import RTOL, Response, envelope
 from .conversions import looks_converted, reductions
 from .entries import ROUNDING, Entry, response_of
-from .forms import Factor, Realisation, chain
+from .forms import Factor, chain
 from .matrices import TransferMatrix, entry_by_entry, with_shared_modes
 from .polynomials import (
     EPS,

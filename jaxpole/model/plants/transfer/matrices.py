@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....linalg.realisation import Realisation
 from .check import Response
 from .entries import ROUNDING, Entries, Place, companions, entry_forms, newton_form
-from .forms import Realisation, parallel, static
+from .forms import parallel, static
 from .modes import Mode, find_modes, modal_part, poles_in
 from .polynomials import EPS, product, with_root
 
@@ -128,7 +129,7 @@ def _group(
             yield columns
         dual = {(j, i): x for (i, j), x in poles.items()}
         if rows := _by_columns(matrix.transposed(), dual, len(modal.A)):
-            yield rows.transposed()
+            yield rows.dual().reversed()
         yield modal
 
     return matrix.response.best(candidates())

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ....linalg.realisation import Realisation
 from .entries import Entries, Place
-from .forms import Realisation
+from .forms import evened
 from .polynomials import Polynomial, Root, distinct_roots, exact, rounded, taylor
 from .sections import with_conjugates
 
@@ -97,7 +98,7 @@ def modal_part(
     A, B, C = z * np.eye(len(rows)) + unit * shift, unit * H[rows, :m], mix[:p]
     if not rows and (abs(z) - 1 if origin else z.real) >= -mode.radius:
         A, B, C = np.array([[z]]), np.zeros((1, m)), np.zeros((p, 1))
-    return _real(A[::-1, ::-1], B[::-1], C[:, ::-1], bool(z.imag)).evened()
+    return evened(_real(A[::-1, ::-1], B[::-1], C[:, ::-1], bool(z.imag)))
 
 
 def _laurent(

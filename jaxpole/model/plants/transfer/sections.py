@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
+from ....linalg.realisation import Realisation
 from .check import Response, frequencies, points_at
-from .forms import Realisation, chain, pole_factor, series, slowest_of, static
+from .forms import chain, evened, pole_factor, series, slowest_of, static
 from .polynomials import EPS, product, with_root
 
 
@@ -98,7 +99,7 @@ def cascades(
             for k, step in zip(order, steps, strict=True)
         ]
         first, last = (static(np.array([[float(x)]])) for x in (half, rest / half))
-        yield reduce(series, [first, *parts, last]).evened()
+        yield evened(reduce(series, [first, *parts, last]))
 
 
 def _paired(
