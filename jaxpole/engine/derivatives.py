@@ -89,7 +89,7 @@ def _smooth_minimum(task: Task, params: Array, weight: Array) -> Array:
         targets = task.goal.all_targets(task.plants[0], problem)
         point, _ = descend_with_poles(problem, targets, near)
     else:
-        point, _ = descend(plain(_merit(task, weight)), near, _SMOOTHING_STEPS)
+        point = descend(plain(_merit(task, weight)), near, _SMOOTHING_STEPS).best
     return params + (point.x - near)
 
 

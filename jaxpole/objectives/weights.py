@@ -19,7 +19,12 @@ def as_weight(weight: Any) -> System:
                 "for a factor on each output, pass np.diag(weight)"
             )
         return static_gain(as_matrix("weight", weight))
-    weight = as_system(weight, "weight")
+    try:
+        weight = as_system(weight, "weight")
+    except ValueError as error:
+        raise ValueError(
+            f"weight is not a proper, well-formed system: {error}"
+        ) from None
     if weight.n_states and not is_traced(weight.A):
         poles = np.linalg.eigvals(np.asarray(weight.A, float))
         excess = poles.real if weight.dt is None else np.abs(poles) - 1

@@ -46,4 +46,4 @@ def descend_with_poles(
         value = jnp.where(end.converged, value, jnp.inf)
         return Point(end.params, value, gradient, end.normals)
 
-    return descend(evaluate, params, _MAX_STEPS)
+    return descend(evaluate, params, _MAX_STEPS)[:2]

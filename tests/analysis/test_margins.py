@@ -89,7 +89,7 @@ def test_tustins_rule_takes_an_ideal_pid_and_prewarps():
     ("call", "text"),
     [
         (lambda: jp.feedback(LAGS, IDEAL), "^controller is improper"),
-        (lambda: hinf("S", IDEAL), "^weight is improper"),
+        (lambda: hinf("S", IDEAL), ": weight is improper"),
         (lambda: jp.place_region([LAGS, IDEAL]), r"^plant\[1\] is improper"),
         (lambda: jp.hinf_norm(signal.lti([1], [], 1)), "^system is improper"),
         (

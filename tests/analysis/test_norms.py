@@ -117,7 +117,7 @@ def test_norms_under_transformations():
 def reference_margins(plant, K, input):
     """By python-control, for the loop at one input with the others closed."""
     others = np.diag(np.arange(len(K)) != input) * 1.0
-    L = control.feedback(K * plant.to_control(), others)[input, input]
+    sampled = L = control.feedback(K * plant.to_control(), others)[input, input]
     if plant.dt is not None:
         # Its margins are surer in continuous time, and Tustin's map keeps them.
         R = np.linalg.inv(L.A + np.eye(L.nstates))
@@ -130,6 +130,10 @@ def reference_margins(plant, K, input):
     omega = omega if plant.dt is None else 2 * np.arctan(omega) / plant.dt
     delay = np.min(np.radians(phases % 360) / omega, initial=np.inf)
     S = control.feedback(1, L)
+    if abs(direct) >= 1 and plant.dt is not None:
+        late = jp.System(0, 1, 1, 0, plant.dt)
+        assert np.abs(judge.poles_with(sampled, late)).max() > 1
+        delay = min(delay, plant.dt)
     return (
         np.max(gains[gains < 1], initial=0),
         np.min(gains[(gains > 1) & (gains < 1e9)], initial=np.inf),

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 import jaxpole as jp
 from jaxpole.cli import main
-from jaxpole.model.targets.ignored_modes import without
+from jaxpole.model.targets.ignored_modes import Ignored, without
 
 from .. import judge
 
@@ -90,7 +90,9 @@ def test_only_the_pole_of_a_fixed_mode_is_passed_over():
     def left(modes, poles):
         with jax.enable_x64(True):
             padded = np.append(modes, [np.nan] * (len(poles) - len(modes))) + 0j
-            return set(without(padded, np.array(poles) + 0j, -9.0, 1.0).real.tolist())
+            return set(
+                without(Ignored(padded, -9.0, 1.0), np.array(poles) + 0j).real.tolist()
+            )
 
     assert left([2], [2, 2.001, -1]) == {2.001, -1}
     assert left([2], [2.001, 3, -1]) == {2.001, 3, -1}

@@ -60,7 +60,7 @@ def common_dt(dt: Any, other: Any, names: str, free: bool = False) -> Any:
     If `free`, the other runs at any, as a gain does. Traced times cannot be compared.
     """
     if (dt is None) != (other is None):
-        rule = "both be continuous, or both discrete, and share one dt"
+        rule = "both be continuous, or share one dt, the plant's sampling time"
     elif dt is UNSPECIFIED:
         return other
     elif (
@@ -72,7 +72,7 @@ def common_dt(dt: Any, other: Any, names: str, free: bool = False) -> Any:
     ):
         return dt
     else:
-        rule = "share one dt, the sampling time"
+        rule = "share one dt, the plant's sampling time"
     raise ValueError(
         f"{names} differ in dt ({time_domain(dt)}; {time_domain(other)}): they must {rule}"
     )

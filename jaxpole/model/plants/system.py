@@ -120,8 +120,8 @@ def as_system(value: Any, name: str = "plant", own_states: bool = False) -> Syst
     listed = isinstance(value, tuple) and 2 <= len(value) <= 5
     if not (listed or is_system(value)):
         raise TypeError(
-            f"{name} must be a System, a tuple (A, B, C, D), or a python-control or "
-            f"SciPy system, but it is a {type(value).__name__}"
+            f"{name.partition('[')[0]} must be a System, a tuple (A, B, C, D), or a "
+            f"python-control or SciPy system, but {name} is a {type(value).__name__}"
         )
     system: Any = value
     try:

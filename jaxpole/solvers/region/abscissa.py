@@ -57,7 +57,7 @@ class SmoothedAbscissa(Wrapper):
                 value = level / size + stage.weight * barrier(problem, x[1:], bounds)
                 return jnp.where(discrete & (level <= -radius), jnp.inf, value)
 
-            point, steps = descend(plain(merit), stage.x, _STEPS)
+            point, steps, _ = descend(plain(merit), stage.x, _STEPS)
             found = reached(point.x[1:])
             # A lower weight narrows the valley, so it waits until the level has settled.
             travelling = point.x[0] < stage.x[0] - stage.weight * size

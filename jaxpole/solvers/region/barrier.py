@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...linalg.basics import adjoint, squared
+from ...linalg.determinant import invert
 from ...linalg.eigen import eig
 from ...linalg.lyapunov import stein
 from ...model.plants.stacks import each
@@ -107,7 +109,7 @@ def _energies(
     c = 2 * depth / (2 + jnp.abs(curvature) * depth)
     h = curvature * c / 2
     identity = jnp.eye(len(M), dtype=turn.dtype)
-    N = jnp.linalg.inv(c * identity + (h - 1) * turn * (M - point * identity))
+    N = jax.vmap(invert)(c * identity + (h - 1) * turn * (M - point * identity))
     Z = ((h + 1) * identity - 2 * c * N) / (h - 1)
     drive, reach = (X @ X.T + view.states * identity for X in (B, C.T))
     hidden = _HIDDEN_WEIGHT / c**2 * identity

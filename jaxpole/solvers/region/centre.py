@@ -45,7 +45,7 @@ def centred(
     Parameters that miss the region stay as they are. A start that may stay is kept.
     """
     evaluate = plain(lambda params: barrier(problem, params, region.bounds))
-    point, _ = descend(evaluate, params, CENTRING_STEPS, CENTRING_TOLERANCE)
+    point = descend(evaluate, params, CENTRING_STEPS, CENTRING_TOLERANCE).best
     excess = jnp.max(excesses(region.bounds, problem.poles(start.params)))
     unmoved = start.params, jnp.full_like(point.value, -jnp.inf)
     params, value = select(may_stay(start, excess), unmoved, (point.x, point.value))

@@ -118,7 +118,7 @@ class RobustPlacement(StateSolver):
             x = jnp.where(fresh, unit(draws[jnp.minimum(k, tries - 1)]), best.x)
             x = jax.lax.fori_loop(0, _SWEEPS * fresh, turn_apart, x)
             enough = jnp.where(fresh & small, _ROUGH, tolerance).astype(x.dtype)
-            end, steps = descend(log_condition, x, self.max_steps, enough)
+            end, steps, _ = descend(log_condition, x, self.max_steps, enough)
             kept = fresh & (k > 0) & ~(end.value < best.value)
             return select(kept, best, end), count + steps
 

@@ -12,8 +12,8 @@ from ...model.problem import Problem
 from ...model.status import Ending, Status
 from ...model.targets.bounds import Bound, excesses
 from ..base import Attempt, ScaledRegion, Start, Wrapper
-from .first_order import follow
-from .kinks import Function, Trial, descend_kinks, first_inverse
+from ..descent import descend, plain
+from .kinks import Function, Trial, descend_kinks, first_inverse, trial
 from .merit import Terms, terms
 
 _STEPS, _OPTAX_STEPS = 400, 150
@@ -224,7 +224,8 @@ class BarrierDescent(Wrapper):
     ) -> tuple[Trial, Array, Array]:
         params, moving = stage.last.params, stage.weight > 0
         if self.optimizer is not None:
-            steps = moving * _OPTAX_STEPS
-            return follow(self.optimizer, merit, params, steps), stage.inverse, steps
+            evaluate = plain(lambda x: merit(x)[0])
+            end = descend(evaluate, params, moving * _OPTAX_STEPS, 0.0, self.optimizer)
+            return trial(merit, end.best.x), stage.inverse, end.evaluations
         steps, tolerance = moving * _STEPS, self.modest * _TOLERANCE * stage.weight
         return descend_kinks(merit, params, stage.inverse, steps, tolerance, reach)

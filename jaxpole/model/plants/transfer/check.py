@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ....linalg.realisation import Realisation
+
 # The error that passes, relative to each entry of the response at each frequency.
 RTOL = 1e-6
 # Far down a roll-off or in a stop band, it is relative to this much of the envelope.
