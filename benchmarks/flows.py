@@ -7,10 +7,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import jaxpole as jp
-from jaxpole.engine.request import make_task
 from jaxpole.engine.search import make_start
+from jaxpole.request.goals import RegionGoal
+from jaxpole.request.making import make_task
 from jaxpole.solvers.region.homotopy import begin
-from jaxpole.verdict.goals import RegionGoal
 from tests import judge
 
 from . import scipy_homotopy

@@ -20,6 +20,7 @@ FLOORS = {
     "results": 3.5,
     "objectives": 4,
     "solvers": 4,
+    "request": 4.25,
     "verdict": 4.5,
     "engine": 5,
     "verbs": 6,

@@ -79,10 +79,12 @@ def _directions(plant: Realisation, structure: Any) -> tuple[np.ndarray, Any]:
 
 def _pole_gradients(loop: Realisation) -> Float[np.ndarray, "k entries"]:
     """d(pole)/dK up to a factor, as real rows whose rounding errors are alike in size."""
-    modes, counts, drive, view = spectrum(loop)
-    noise = np.linalg.norm(drive, axis=1) + np.linalg.norm(view, axis=1)
+    modes, counts, drive, observed = spectrum(loop)
+    noise = np.linalg.norm(drive, axis=1) + np.linalg.norm(observed, axis=1)
     rows = (
-        drive[:, :, None] * view[:, None, :] / np.where(noise, noise, 1)[:, None, None]
+        drive[:, :, None]
+        * observed[:, None, :]
+        / np.where(noise, noise, 1)[:, None, None]
     )
     rows = rows.reshape(len(modes), loop.D.size)
     simple = counts == 1

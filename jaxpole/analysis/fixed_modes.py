@@ -115,10 +115,10 @@ def weak_modes(
     origin = float(dt is not None)
     scaled = scale(Realisation(A - origin * np.eye(len(A)), B, C, D))
     prover = Prover(scaled.plant, _WEAK, entrywise=False)
-    modes, counts, drive, view = prover.open
+    modes, counts, drive, observed = prover.open
     found, values = {}, origin + scaled.speed * modes
     for k in np.flatnonzero(np.asarray(among(values)) & (counts == 1)).tolist():
-        if loop_strength(mask, np.abs(drive[k]), np.abs(view[k])) < _WEAK**0.5:
+        if loop_strength(mask, np.abs(drive[k]), np.abs(observed[k])) < _WEAK**0.5:
             size = abs(modes[k]) or np.abs(np.delete(modes, k)).min(initial=1)
             distance = _zero_distances(scaled.plant, modes[k], size)[mask.T].max()
             # A mode that no one loop moves may yet move through several.

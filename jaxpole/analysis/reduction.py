@@ -11,8 +11,6 @@ from ..model.plants.stacks import Stacks, stacks_of, unstack
 from ..model.plants.system import System, unchecked_system
 from ..model.targets.regions import Region, concrete_excess
 
-# A plant of fewer states is as quickly dealt with whole.
-_LARGE = 64
 # Models have this many states times a power of two, so that they share compiled code.
 _SMALLEST = 16
 # A mode is kept if it is this near the edge: for its size, or for the plant's.
@@ -53,10 +51,9 @@ def small_models(stacks: Stacks, region: Region, tolerance: float) -> Iterator[M
 
 
 def _sizes(stack: System) -> list[int]:
-    """The sizes of model that are worth having: up to half the plant's."""
-    states = stack.n_states
-    count = (states // (2 * _SMALLEST)).bit_length() if states >= _LARGE else 0
-    return [_SMALLEST << k for k in range(count)]
+    """The sizes of model up to half the plant's, if that leaves a choice of two."""
+    count = (stack.n_states // (2 * _SMALLEST)).bit_length()
+    return [_SMALLEST << k for k in range(count)] if count > 1 else []
 
 
 class _Reduction:

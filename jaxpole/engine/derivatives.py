@@ -10,18 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..linalg.basics import epsilon, full_precision, or_one
+from ..linalg.basics import full_precision, or_one
 from ..linalg.least_norm import row_space
+from ..linalg.tolerances import beyond_triple_pole, epsilon
 from ..objectives import conditioning
 from ..objectives.norms import norms_in
+from ..request.goals import PoleGoal
+from ..request.task import Task
 from ..solvers.base import Solver
 from ..solvers.descent import descend, plain
 from ..solvers.nodes import equations, make_nodes
 from ..solvers.null_space import descend_with_poles
 from ..solvers.tuning.merit import terms
-from ..verdict.goals import PoleGoal
-from ..verdict.measure import Measurement, measure
-from ..verdict.task import Task
+from ..verdict.judging import Measurement, judge_params
 from .search import Candidate
 
 constant = jax.lax.stop_gradient
@@ -188,7 +189,7 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
 
         def remeasure(data: Any, params: Array) -> Measurement:
             task = build(data)
-            return measure(task, task.problem(), params)[0]
+            return judge_params(task, task.problem(), params, confirm=False)[0]
 
         change = if_successful(tangents[0])
         params = measured.params
@@ -200,6 +201,6 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
         return measured, if_successful(moved._replace(poles=poles))
 
     if _has_ties(task):
-        task = replace(task, softness=epsilon(best.weight) ** 0.3)
+        task = replace(task, softness=beyond_triple_pole(best.weight))
     data, rest = eqx.partition(task, eqx.is_inexact_array)
     return solution(data, rest, best.measured, best.status == 0, best.weight, optimal)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array
 
 from ..analysis.ranks.criteria import default_rtol
 from ..linalg.eigen import invariant_projector, with_modes_at
@@ -17,12 +17,12 @@ from ..model.targets.bounds import boundary_noise
 from ..model.targets.ignored_modes import Ignored
 from ..model.targets.regions import Region, excess_of
 from ..objectives import abscissa
+from ..request.freezing import prepared
+from ..request.task import Task
 from ..runtime.compiling import compiled
 from ..verdict.fixed_modes import fixed_modes_of, generic_gains
-from ..verdict.task import Task
-from .freezing import prepared
 
-# How far inside the region the modes are parked, at most, in the problem's scale; and
+# How far inside the region the modes are shifted, at most, in the problem's scale; and
 # how far where they would otherwise stop a search for the least abscissa.
 _DEPTH, _DEEP = 3.0, 300.0
 
@@ -39,7 +39,7 @@ def ignoring_fixed_modes(task: Task) -> Task:
         if all(np.isnan(modes).all() for modes in fixed):
             return task
         ignored = jax.tree.map(
-            np.asarray, _parked(cast, fixed, task.objective is abscissa)
+            np.asarray, _shifted(cast, fixed, task.objective is abscissa)
         )
     if all(np.isnan(x.modes).all() for x in ignored):
         return task
@@ -54,16 +54,14 @@ def _trimmed(ignored: Any) -> Ignored:
     )
 
 
-def ignoring_alike(task: Task, modes: Complex[np.ndarray, " k"]) -> tuple[Ignored, ...]:
-    """Of the plants' fixed modes, those that stand for the ones a design ignored.
+@compiled()
+def ignored_alike(
+    task: Task, fixed: tuple[Any, ...], ignored: Any
+) -> tuple[Ignored, ...]:
+    """Of the plants' fixed modes, those that stand for the ones that a design ignored.
 
     Each of those excuses the nearest, unless it was stable and that one is not.
     """
-    return _alike(task, fixed_modes_of(task), modes)
-
-
-@compiled()
-def _alike(task: Task, fixed: tuple[Any, ...], ignored: Array) -> tuple[Ignored, ...]:
     problem = task.problem()
 
     def lasts(modes: Array, dt: Any) -> Array:
@@ -91,19 +89,19 @@ def _place(task: Task, problem: Problem, deep: bool) -> Array:
 
 
 @compiled(static_argnums=(2,))
-def _parked(task: Task, fixed: tuple[Any, ...], deep: bool) -> tuple[Ignored, ...]:
+def _shifted(task: Task, fixed: tuple[Any, ...], deep: bool) -> tuple[Ignored, ...]:
     norm = task.problem().norm
 
     def outside(plant: Any, modes: Array) -> Array:
         return jnp.where(task.goal.blocking(plant, modes, norm), modes, jnp.nan)
 
     modes = [each_plant(outside, *x) for x in zip(task.plants, fixed, strict=True)]
-    unparked = tuple(Ignored(x, *jnp.zeros((2, len(x)), norm.dtype)) for x in modes)
-    problem = replace(task, ignored=unparked).problem()
+    unshifted = tuple(Ignored(x, *jnp.zeros((2, len(x)), norm.dtype)) for x in modes)
+    problem = replace(task, ignored=unshifted).problem()
     place = _place(task, problem, deep)
     gains, tolerance = generic_gains(problem), 100 * default_rtol(norm.dtype)
 
-    def park(plant: Scaled, modes: Array) -> Ignored:
+    def shift_modes(plant: Scaled, modes: Array) -> Ignored:
         first, other = jax.vmap(plant.closed_loop)(gains)
         M, change = first, first - other
         rest = (modes - problem.origin) / problem.speed
@@ -116,4 +114,4 @@ def _parked(task: Task, fixed: tuple[Any, ...], deep: bool) -> tuple[Ignored, ..
         turning = jnp.where(jnp.isnan(rest), jnp.nan, modes)
         return Ignored(modes, problem.unscale(place), problem.norm, shift, turning)
 
-    return tuple(each(park, *x) for x in zip(problem.stacks, modes, strict=True))
+    return tuple(each(shift_modes, *x) for x in zip(problem.stacks, modes, strict=True))

@@ -10,20 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..linalg.basics import epsilon, select, when
+from ..linalg.basics import select, when
 from ..linalg.batching import if_needed
+from ..linalg.tolerances import quarter_digits
 from ..model.arrays import STATIC, is_traced, namespace, record
 from ..model.plants.stacks import each_plant, joined
 from ..model.status import Status
 from ..model.targets.regions import region_holding
+from ..request.goals import PoleGoal, RegionGoal
+from ..request.task import Task
 from ..runtime.compiling import compiled
 from ..runtime.progress import current_work
 from ..solvers.base import Solver, StateSolver
 from ..verdict.diagnosis import diagnose, is_blocked
 from ..verdict.fixed_modes import fixed_modes_of
-from ..verdict.goals import PoleGoal, RegionGoal
-from ..verdict.measure import is_confirmed_later, survives_rounding, trusted_error
-from ..verdict.task import Task
+from ..verdict.judging import confirmed, needs_confirming
 from .derivatives import differentiable
 from .search import Candidate, after_fallback, search
 from .small_plants import solve_small
@@ -40,8 +41,8 @@ class Plan:
     starts: tuple[Any, ...]
     lenient: bool = field(metadata=STATIC, default=False)
     """Whether the nearest gain is an approximate design, and not a failure."""
-    model_starts: Any = 0
-    """The starts on a small model of a large concrete plant. With 0, none stands in."""
+    stand_in_starts: Any = 0
+    """The starts on each stand-in for a concrete task. With 0, none is used."""
     shortcut: str = field(metadata=STATIC, default="")
     """What the first solver leaves out to save minutes. Any success of it is final."""
 
@@ -57,11 +58,12 @@ def solve(task: Task, plan: Plan) -> Candidate:
         return _search_in_turn(task, plan)
     quick = solve_small(kernel, task)
     quick = quick._replace(obstacles=_no_obstacles(quick))
-    if not is_traced(quick.settled):
-        return quick if np.asarray(quick.settled) else _search_in_turn(task, plan)
+    settled = _arrays(quick.status)[0] == Status.SUCCESS
+    if not is_traced(settled):
+        return quick if settled else _search_in_turn(task, plan)
     # The units cost more than the quick design, so only those who search work them out.
     best = if_needed(
-        ~quick.settled,
+        ~settled,
         lambda _, given: _search_in_turn(given[0].scaled(), given[1]),
         quick,
         (replace(task, units=None), plan),
@@ -122,10 +124,9 @@ def unconcluded(task: Task, best: Candidate) -> Candidate:
 
 
 def _needs_confirming(task: Task, best: Candidate) -> Any:
-    if not is_confirmed_later(task, best.measured.K):
-        return False
-    status, violation = _arrays(best.status, best.measured.violation)
-    return (status == Status.SUCCESS) & (violation.max() > trusted_error(violation))
+    return needs_confirming(
+        task, best.measured.K, *_arrays(best.measured.violation, best.status)
+    )
 
 
 def _ignored(task: Task, best: Candidate) -> Any:
@@ -153,14 +154,14 @@ def conclude(
     violation, params = _arrays(measured.violation, measured.params)
     xp = namespace(status)
     rough = _needs_confirming(task, best)
-    (status,) = _arrays(if_needed(rough, _confirmed, status, (task, measured.K)))
+    (status,) = _arrays(if_needed(rough, confirmed, status, (task, measured.K)))
     if lenient:
         nearest = (status != Status.SUCCESS) & xp.isfinite(violation).all()
         status = xp.where(nearest, Status.APPROXIMATE, status)
     suspect = status > Status.APPROXIMATE
     if isinstance(task.goal, PoleGoal) and not lenient:
         # A gain that costs the loop a quarter of its digits may only be chasing a zero.
-        huge = epsilon(params) ** -0.25
+        huge = 1 / quarter_digits(params)
         suspect |= xp.abs(params).max() > huge
     if task.ignored is None:
         status, obstacles = if_needed(
@@ -190,13 +191,6 @@ def _bound_poles(task: Task, poles: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 @compiled()
-def _confirmed(status: Array, design: tuple[Task, Array]) -> Array:
-    task, K = design
-    firm = survives_rounding(task, K, task.problem().norm)
-    return jnp.where(firm, status, Status.INACCURATE)
-
-
-@compiled()
 def solve_traced(task: Task, plan: Plan) -> Candidate:
     """As `solve`, with the checks that could not raise, and with derivatives."""
     task, flaw = _screen(task)
@@ -219,9 +213,10 @@ def _screen(task: Task) -> tuple[Task, Array]:
     numbers = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), numbers)
     task = eqx.combine(numbers, rest)
     checked = jax.lax.stop_gradient(task)
-    valid = jnp.all(
-        joined([each_plant(checked.goal.is_valid, x) for x in checked.plants])
-    )
+    checks = [
+        each_plant(x.is_valid, y) for x in checked.requirements for y in checked.plants
+    ]
+    valid = jnp.all(joined(checks))
     if task.plants[0].dt is not None:
         valid &= task.plants[0].dt > 0
     flaw = jnp.where(valid, Status.SUCCESS, Status.INVALID_INPUT)

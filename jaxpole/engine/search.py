@@ -9,25 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ..linalg.basics import epsilon, select, when
+from ..linalg.basics import select, when
 from ..linalg.batching import while_each
+from ..linalg.tolerances import half_digits
 from ..model.arrays import is_traced
 from ..model.problem import Problem
 from ..model.status import Status
 from ..model.structures.parametric import ParametricMap
 from ..model.targets.regions import Region
+from ..request.task import Task
 from ..results.data import Path
+from ..results.limits import overshoot
 from ..runtime.compiling import compiled
 from ..runtime.devices import Schedule
 from ..runtime.members import each_member
 from ..solvers.base import Attempt, Solver, Start
-from ..verdict.measure import (
-    Measurement,
-    is_confirmed_later,
-    measure,
-    survives_rounding,
-)
-from ..verdict.task import Task
+from ..verdict.judging import Measurement, can_wait, judge_params
 
 # The sizes of the random starts, in turn. 1 gives the loop a gain of about 1.
 _START_SIZES = (1.0, 0.3, 3.0, 0.03, 30.0, 10.0, 0.1, 100.0, 1.0, 0.003)
@@ -39,8 +36,10 @@ class Candidate(NamedTuple):
     measured: Measurement
     status: Int[Array, ""]
     rank: Float[Array, ""]
-    settled: Bool[Array, ""]
-    """Whether nothing is left to gain from another start or another solver."""
+    patience: Float[Array, ""]
+    """How many starts after the first success are worth making, to better this one."""
+    further: Int[Array, ""]
+    """How many have been made."""
     converged: Bool[Array, ""]
     """The solver's own word, which is never taken for success."""
     method: Int[Array, ""]
@@ -56,15 +55,20 @@ class Candidate(NamedTuple):
     region: Region | None = None
     """Once the search is over, the region asked for, or the wider one that was met."""
 
+    @property
+    def settled(self) -> Bool[Array, ""]:
+        return self.further >= self.patience
+
 
 def as_candidate(
-    answer: Attempt, measured: Measurement, status: Any, rank: Array, settled: Array
+    answer: Attempt, measured: Measurement, status: Any, rank: Array, patience: Array
 ) -> Candidate:
     return Candidate(
         measured,
         jnp.asarray(status, int),
         rank,
-        settled,
+        patience.astype(rank.dtype),
+        further=jnp.zeros((), int),
         converged=jnp.asarray(answer.status == Status.SUCCESS),
         method=jnp.zeros((), int),
         steps=jnp.asarray(answer.steps, int),
@@ -100,31 +104,33 @@ def make_start(task: Task, problem: Problem, index: Array) -> Start:
     return Start(index, params, _key(task.seed, ~index), given, (index == 0) & may_rest)
 
 
-def _judged(task: Task, problem: Problem, answer: Attempt, count: Array) -> Candidate:
-    measured, verdict = measure(task, problem, answer.params)
-    later = is_confirmed_later(task, measured.K)
-    firm = later or survives_rounding(task, measured.K, problem.norm)
-    met = jnp.all(verdict.met) & firm
-    finished = jnp.all(verdict.near) | (answer.status == Status.SUCCESS)
-    failure = jnp.where(finished, Status.INACCURATE, answer.status)
-    # Ill-conditioning may put full accuracy out of reach: ask less with each start.
-    enough = epsilon(measured.K) ** jnp.maximum(0.5 - 0.03 * count, 0.3)
-    settled = firm & (jnp.max(verdict.shortfall) <= enough)
-    rank = jnp.max(verdict.violation) if answer.cost is None else answer.cost
-    if verdict.overshoot is not None:
+def _judged(solver: Solver, task: Task, problem: Problem, answer: Attempt) -> Candidate:
+    confirm = not can_wait(task, answer.params)
+    measured, verdict = judge_params(task, problem, answer.params, confirm)
+    status, (goal, *_) = verdict.status(answer.status), verdict.findings
+    met = status == Status.SUCCESS
+    rank = jnp.max(measured.violation) if answer.cost is None else answer.cost
+    if measured.limited is not None:
         # Of the failures, those inside the region come first, by their worst limit.
-        rank = jnp.where(rank < 0, -1 / (1 + jnp.max(verdict.overshoot)), rank)
+        worst = jnp.max(overshoot(measured.limited, task.bounds()), initial=0)
+        rank = jnp.where(rank < 0, -1 / (1 + jnp.nan_to_num(worst, nan=jnp.inf)), rank)
+    # How many times its ideal the pole error is, or else the effort.
+    excess = jnp.ones_like(rank) if answer.effort is None else answer.effort
+    if goal.shortfall is not None:
+        excess = jnp.max(goal.shortfall) / half_digits(rank)
+    patience = jnp.ceil(jnp.log10(jnp.fmax(excess, 1)))
     if answer.value is not None:
-        settled, rank = jnp.array(False), jnp.where(met, answer.value, rank)
-    elif answer.strain is not None:
-        settled &= answer.strain <= 1
-        rank = jnp.where(met, answer.strain, rank)
-    active = None if verdict.active is None else jnp.any(verdict.active, axis=0)
+        rank, patience = jnp.where(met, answer.value, rank), solver.compared - 1
+    elif answer.effort is not None:
+        rank = jnp.where(met, answer.effort, rank)
+    # No other start would meet an rtol that poles as good as can be have missed.
+    exact = goal.shortfall is not None and (excess <= 1) & jnp.all(verdict.firm)
+    patience = jnp.where(met | exact, patience, jnp.inf)
+    active = None if goal.active is None else jnp.any(goal.active, axis=0)
     if active is not None and answer.active is not None:
         active = jnp.where(jnp.any(answer.active), answer.active, active)
-    status = jnp.where(met, Status.SUCCESS, failure)
     rank = jnp.where(jnp.isnan(rank), jnp.inf, rank)
-    candidate = as_candidate(answer, measured, status, rank, settled)
+    candidate = as_candidate(answer, measured, status, rank, patience)
     return candidate._replace(active=active, path=answer.path)
 
 
@@ -134,15 +140,15 @@ def _answer(solver: Solver, task: Task, problem: Problem, index: Any) -> Attempt
 
 
 @compiled(static_argnums=(0,))
-def _attempt(solver: Solver, task: Task, first: Any, count: Any) -> Candidate:
+def _attempt(solver: Solver, task: Task, index: Any) -> Candidate:
     task = task.scaled()
     problem = task.problem()
-    return _judged(task, problem, _answer(solver, task, problem, first + count), count)
+    return _judged(solver, task, problem, _answer(solver, task, problem, index))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _traced_attempt(
-    solver: Solver, fused: bool, wanted: Array, task: Task, first: Any, count: Any
+    solver: Solver, fused: bool, wanted: Array, task: Task, index: Any
 ) -> Candidate:
     solve = jax.jit(lambda task, index: _answer(solver, task, task.problem(), index))
 
@@ -150,8 +156,8 @@ def _traced_attempt(
         return when(wanted, lambda _: solve(*given), _blank(solve, *given))
 
     schedule = Schedule(fused, solver.in_turn)
-    answer = each_member(if_wanted, wanted, task, first + count, schedule=schedule)
-    return _judged(task, task.problem(), answer, count)
+    answer = each_member(if_wanted, wanted, task, index, schedule=schedule)
+    return _judged(solver, task, task.problem(), answer)
 
 
 def _blank(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -170,7 +176,11 @@ def search(
     seen: Callable[[Candidate], None] = lambda _: None,
     fallback: bool = False,
 ) -> Candidate:
-    """Try up to `starts` starts, numbered from `first`, until one settles the task.
+    """Try up to `starts` starts, numbered from `first`.
+
+    The search goes on until a start succeeds. It then makes one more for each decade by
+    which its best has more pole error or more effort than is ordinary or, with an
+    objective, compares as many as the solver says.
 
     On concrete input the loop is Python, and `seen` gets the best after each start.
     Traced, with no start at all, the candidate holds NaN. A `fallback` seldom runs, so
@@ -178,24 +188,22 @@ def search(
     """
 
     def unfinished(best: Candidate, starts: Any) -> Array:
-        met = best.status == Status.SUCCESS
-        spent = (best.starts >= starts) | met & (best.starts >= solver.patience)
-        return ~best.settled & ~spent
+        return ~best.settled & (best.starts < starts)
 
     if not is_traced(task, starts):
-        seen(best := _on_host(_attempt(solver, task, first, 0)))
+        seen(best := _on_host(_attempt(solver, task, first)))
         while unfinished(best, starts):
-            new = _attempt(solver, task, first, int(best.starts))
+            new = _attempt(solver, task, first + int(best.starts))
             seen(best := _better(best, _on_host(new)))
         return best
 
     task, attempt = task.scaled(), partial(_traced_attempt, solver, not fallback)
-    first, zero = jnp.asarray(first, int), jnp.zeros((), int)
-    none = _blank(attempt, jnp.array(True), task, first, zero)
+    first = jnp.asarray(first, int)
+    none = _blank(attempt, jnp.array(True), task, first)
     return while_each(
         lambda best, context: unfinished(best, context[2]),
         lambda best, context, wanted: _better(
-            best, attempt(wanted, *context[:2], best.starts)
+            best, attempt(wanted, context[0], context[1] + best.starts)
         ),
         none._replace(status=none.status + Status.STALLED),
         (task, first, starts),
@@ -204,7 +212,7 @@ def search(
 
 def _on_host(new: Candidate) -> Candidate:
     """What ranks a candidate, as NumPy: eager JAX would compile each small operation."""
-    names = "status", "rank", "settled", "method", "steps", "starts"
+    names = "status", "rank", "patience", "further", "method", "steps", "starts"
     return new._replace(**{x: np.asarray(getattr(new, x))[()] for x in names})
 
 
@@ -215,7 +223,7 @@ def _better(old: Candidate, new: Candidate) -> Candidate:
     wins = (new.starts > 0) & (lower | ~old_met & (new_met | new.settled))
     best = select(wins, new, old)
     return best._replace(
-        settled=best.settled | new.settled,
+        further=old.further + old_met * new.starts,
         steps=old.steps + new.steps,
         starts=old.starts + new.starts,
     )

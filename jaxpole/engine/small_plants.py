@@ -12,13 +12,14 @@ from ..linalg.balance import balance_lanes, power_of_two
 from ..linalg.lanes import Parts, in_lanes, total
 from ..linalg.near_eigenvalues import eigenvalues_near
 from ..model.loop import plane_origin
+from ..model.requirement import Finding
 from ..model.status import Status
 from ..model.targets.poles import is_real
+from ..request.goals import PoleGoal
+from ..request.task import Task
 from ..runtime.compiling import compiled
 from ..solvers.base import Attempt
-from ..verdict.goals import PoleGoal
-from ..verdict.measure import Measurement, measure_in_lanes
-from ..verdict.task import Task
+from ..verdict.judging import Measurement, Verdict, judge_in_lanes
 from .search import Candidate, as_candidate
 
 # The entries of A that a CPU works on at a time.
@@ -27,18 +28,19 @@ _IN_CACHE = 4096
 
 @compiled(static_argnums=(0,))
 def solve_small(kernel: Callable[..., Any], task: Task) -> Candidate:
-    """A success, if it is `settled`. Otherwise it means nothing, and a search must run."""
+    """A success or, if not, nothing to go by: a search must then run."""
     assert isinstance(task.goal, PoleGoal)
     (plant,), targets = task.plants, task.goal.poles
     design = partial(_design, kernel, origin=plane_origin(plant))
     width = 1 << (_IN_CACHE // plant.A.size).bit_length()
-    K, poles, error, settled = in_lanes(design, width)(
+    K, poles, error, met = in_lanes(design, width)(
         plant.A[0], plant.B[0], targets.real, targets.imag, task.goal.rtol
     )
     # The true parameters would need the task's units.
     params = jnp.zeros(K.size, K.dtype)
     measured = Measurement(params, K, (jax.lax.complex(*poles)[None],), error[None])
-    return as_candidate(Attempt(params), measured, Status.SUCCESS, error, settled)
+    status = Verdict([Finding(error, met, met)]).status(Status.STALLED)
+    return as_candidate(Attempt(params), measured, status, error, jnp.zeros_like(error))
 
 
 def _design(
@@ -73,5 +75,5 @@ def _design(
 
     K, sound = kernel(scaled(A), B / t[:, None] / inputs, wanted)
     K = K * (unit / inputs)[:, None] / t
-    poles, error, met = measure_in_lanes(poles_near, A, K, targets, rtol, bool(origin))
+    poles, error, met = judge_in_lanes(poles_near, A, K, targets, rtol, bool(origin))
     return K, poles, error, sound & met

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .tolerances import epsilon
+
 # NumPy for a caller who gave lists or NumPy, and JAX for one who gave JAX.
 AnyArray: TypeAlias = Any
 Tree = TypeVar("Tree")
@@ -20,16 +22,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def namespace(*trees: object) -> Any:
     """`jax.numpy` if any array is JAX's, and NumPy otherwise."""
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
-
-
-def epsilon(like: Any) -> float:
-    """The unit roundoff of an array's precision."""
-    return float(jnp.finfo(like.dtype).eps)
-
-
-def rounding_noise(like: Any) -> float:
-    """The relative error of a long computation: the last quarter of the digits."""
-    return epsilon(like) ** 0.75
 
 
 def nudged(M: Float[Array, "r c *lanes"], roundings: Any) -> Float[Array, "r c *lanes"]:

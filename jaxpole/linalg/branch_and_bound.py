@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .basics import epsilon, rounding_noise
+from .tolerances import epsilon, rounding_noise
 
 # Each round cuts one interval into so many pieces.
 _PIECES, _ROUNDS = 32, 512

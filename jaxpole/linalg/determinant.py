@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact
 
-from .basics import epsilon, full_precision
+from .basics import full_precision
+from .tolerances import epsilon
 
 
 def _eliminate(X: Array, Y: Array) -> tuple[Array, Array]:

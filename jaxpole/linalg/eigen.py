@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from .balance import power_of_two
-from .basics import adjoint, epsilon, full_precision
+from .basics import adjoint, full_precision
 from .determinant import invert
+from .tolerances import epsilon
 
 
 def _excess(A: Float[Array, "*batch n n"]) -> Float[Array, "*batch 1"]:

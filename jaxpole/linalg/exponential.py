@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .balance import power_of_two
-from .basics import epsilon, full_precision, or_one
+from .basics import full_precision, or_one
+from .tolerances import epsilon
 
 # So many terms of Taylor's series are exact over this share of the shortest time constant.
 _TERMS, FIRST_STEP = 8, 2.0**-5

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from .basics import or_one, rounding_noise
+from .basics import or_one
+from .tolerances import rounding_noise
 
 
 class RowSpace(NamedTuple):

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from .basics import adjoint, epsilon, squared
+from .basics import adjoint, squared
+from .tolerances import epsilon
 
 
 def _double(Z: Array, Q: Array) -> Array:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .basics import epsilon, nudged, or_one, squared
+from .basics import nudged, or_one, squared
 from .eigen import eigvals
 from .realisation import about_origin
+from .tolerances import epsilon
 
 # A pole this near the boundary, for the size of the fastest, is taken to be on it: that
 # is where double precision leaves an integrator after a change of basis. In single

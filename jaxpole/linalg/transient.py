@@ -16,9 +16,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Complex, Float
 
 from .balance import power_of_two
-from .basics import epsilon, squared
+from .basics import squared
 from .exponential import FIRST_STEP, by_digit, by_fraction, first_power, next_power
 from .stability import decay_rates
+from .tolerances import epsilon
 
 # Poles share a cluster if their modes, as unit vectors, have more than this in common.
 _OVERLAP = 0.5

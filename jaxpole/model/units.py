@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..linalg.balance import balance, power_of_two
-from ..linalg.basics import epsilon, or_one
+from ..linalg.basics import or_one
 from ..linalg.determinant import invert, solve
 from ..linalg.eigen import eigvals
+from ..linalg.tolerances import epsilon, half_digits
 from .loop import augment, plane_origin
 from .plants.stacks import Stacks, each_plant
 from .plants.system import System
@@ -138,7 +139,7 @@ def _port_units(G: Float[Array, "p m"]) -> tuple[Array, Array]:
     links, logs = (G > 0).astype(G.dtype), jnp.log(or_one(G))
     # A fit of the logarithms takes the caller's units out at once. The ridge settles
     # what G leaves open, the units of uncoupled loops against each other, near them.
-    ridge = epsilon(G) ** 0.5
+    ridge = half_digits(G)
     normal = jnp.block(
         [
             [jnp.diag(links.sum(1) + ridge), links],

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
@@ -10,22 +9,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg.frequency.checks import Estimate
+from ..linalg.tolerances import half_digits
 from ..model.arrays import as_scalar, is_traced
 from ..model.loop import Loop
-from ..runtime.snapshots import Snapshot, is_own, snapshot
+from ..model.plants.system import System
+from ..model.requirement import Finding, Requirement
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 _BUILDERS: list[Callable[..., Any]] = []
 
 
 class Objective(eqx.Module):
-    """A function of the closed loop. Its array fields may be traced."""
+    """A function of the closed loop. Its array fields may be traced.
+
+    A search calls it. A verdict takes its `estimate`, which a subclass may make exact
+    where the call is only a smooth or a cheap stand-in.
+    """
 
     @abc.abstractmethod
     def __call__(self, loop: Loop) -> Float[Array, ""]: ...
 
     def estimate(self, loop: Loop) -> Estimate:
-        """The value for a verdict, with its error if that is known."""
+        """The true value, and how far off it may be."""
         value = jnp.asarray(self(loop))
         return Estimate(value, jnp.zeros_like(value))
 
@@ -65,7 +70,7 @@ class Objective(eqx.Module):
     __array_ufunc__ = None
 
 
-class Limit(eqx.Module):
+class Limit(eqx.Module, Requirement):
     """`objective <= bound`, for every plant. Any function of a `Loop` may be limited."""
 
     objective: Objective
@@ -74,6 +79,16 @@ class Limit(eqx.Module):
     def __init__(self, objective: Any, bound: Any):
         self.objective = as_objective(objective)
         self.bound = as_scalar("a limit's bound", bound)
+
+    def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
+        (value, error), bound = self.objective.estimate(loop), self.bound
+        # A limit that is met exactly, as 1 is by S at infinity, is allowed its rounding.
+        doubtful = value + error > bound + half_digits(norm) * jnp.abs(bound)
+        value = jnp.where(doubtful & (value <= bound), jnp.nan, value)
+        return Finding(value, value <= bound, jnp.array(False))
+
+    def is_valid(self, plant: System) -> Array:
+        return jnp.asarray((self.bound >= 0) | (not self.objective.is_norm))
 
     def with_objective(self, objective: Objective) -> "Limit":
         """With the bound as it is, in whatever precision."""
@@ -86,6 +101,17 @@ class Limit(eqx.Module):
 
     def __repr__(self) -> str:
         return f"{self.objective} <= {self.bound}"
+
+
+class Cost(eqx.Module, Requirement):
+    """An objective to minimise. All that it requires is that a norm can be measured."""
+
+    objective: Objective
+
+    def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
+        value, true = self.objective.estimate(loop).value, jnp.array(True)
+        norms = any(term.is_norm for term in terms_of(self.objective))
+        return Finding(value, ~jnp.isnan(value) if norms else true, true)
 
 
 class Sum(Objective):
@@ -173,50 +199,6 @@ class Function(Objective):
     def __str__(self) -> str:
         name = getattr(self.rest, "__name__", type(self.rest).__name__)
         return "function" if name == "<lambda>" else name
-
-
-class Frozen(Objective):
-    """The caller's objective as it was at one moment, for each size of loop."""
-
-    snapshots: dict[int, Snapshot]
-    distinct: bool = eqx.field(static=True)
-    name: str = eqx.field(static=True)
-
-    def __call__(self, loop: Loop) -> Array:
-        return self.snapshots[len(loop.A)](loop._replace(order=None))
-
-    @property
-    def needs_distinct_poles(self) -> bool:
-        return self.distinct
-
-    def __str__(self) -> str:
-        return self.name
-
-
-def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
-    """With a snapshot of each term that the caller wrote, for loops like `loops()`."""
-
-    def freeze(term: Objective) -> Objective:
-        if is_own(term.rest if isinstance(term, Function) else type(term)):
-            return term
-        snapshots = {
-            len(x.A): snapshot(
-                partial(_at_order, x.order), term, x._replace(order=None)
-            )
-            for x in loops()
-        }
-        return Frozen(snapshots, term.needs_distinct_poles, str(term))
-
-    return map_terms(freeze, objective)
-
-
-def closes_over_tracers(objective: Objective) -> bool:
-    terms = [x for x in terms_of(objective) if isinstance(x, Frozen)]
-    return any(x.tracers for term in terms for x in term.snapshots.values())
-
-
-def _at_order(order: int, objective: Objective, loop: Loop) -> Array:
-    return jnp.asarray(objective(loop._replace(order=order)))
 
 
 def _is_number(x: Any) -> bool:

@@ -7,7 +7,7 @@ reads a global that has changed, and a cell that is run again makes an equal new
 import contextlib
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -46,7 +46,7 @@ def _key(x: Any) -> Hashable:
     ):
         array = np.asarray(x)
         return array.dtype, array.shape, array.tobytes()
-    return x
+    return cast(Hashable, x)
 
 
 def _operations_key(code: Any) -> Hashable:
@@ -130,8 +130,10 @@ class Snapshot(eqx.Module):
             [*jaxpr.constvars, *jaxpr.invars],
             strict=True,
         )
-        cast = [jnp.asarray(x, variable.aval.dtype) for x, variable in given]
-        results = jax.core.eval_jaxpr(jaxpr, cast[: len(consts)], *cast[len(consts) :])
+        values = [jnp.asarray(x, variable.aval.dtype) for x, variable in given]
+        results = jax.core.eval_jaxpr(
+            jaxpr, values[: len(consts)], *values[len(consts) :]
+        )
         return self.code.result.unflatten(results)
 
 

@@ -53,8 +53,8 @@ class Attempt(NamedTuple):
     weight: Float[Array, ""] | None = None
     """The barrier's last weight, in the objective's units."""
     path: Path | None = None
-    strain: Float[Array, ""] | None = None
-    """Ranks the starts that succeed with no objective. Up to 1, no other is tried."""
+    effort: Float[Array, ""] | None = None
+    """Ranks the starts that succeed with no objective. Up to 1 it is ordinary."""
     ending: Any = Ending.MINIMUM
 
 
@@ -92,8 +92,8 @@ class Solver(abc.ABC, Generic[Target]):
         return 0
 
     @property
-    def patience(self) -> float:
-        """How many starts are worth trying once one has succeeded."""
+    def compared(self) -> float:
+        """How many starts to compare by their objective, from the first success on."""
         return math.inf
 
     @property
@@ -114,10 +114,6 @@ class StateSolver(PoleSolver):
 
 class RegionSolver(Solver[ScaledRegion]):
     """Places poles inside a region."""
-
-    @property
-    def patience(self) -> float:
-        return 4
 
     @property
     def in_turn(self) -> bool:

@@ -20,6 +20,28 @@ class Optimizer(NamedTuple):
     update: Callable[..., Any]
 
 
+def as_optimizer(given: Any) -> Optimizer:
+    """One whose `update` takes the value and the function too, as some of optax's need."""
+    if not (hasattr(given, "init") and hasattr(given, "update")):
+        raise TypeError(
+            "optimizer must be an optax optimiser, such as optax.adam(0.01)"
+        )
+    return Optimizer(given.init, _WithExtras(given))
+
+
+class _WithExtras(NamedTuple):
+    """A tuple, so that it is equal for one optimiser, which then compiles once."""
+
+    optimizer: Any
+
+    def __call__(self, *arguments: Any, **extras: Any) -> Any:
+        import optax
+
+        return optax.with_extra_args_support(self.optimizer).update(
+            *arguments, **extras
+        )
+
+
 class Curvature(NamedTuple):
     params: Float[Array, " q"]
     updates: Float[Array, " q"]
@@ -30,7 +52,9 @@ class Curvature(NamedTuple):
 def _init(params: Array) -> Any:
     if len(params) > DENSE_LIMIT:
         state = _limited().init(params)
-        return jax.tree.map(lambda x: x.astype(params.dtype) if x.dtype.kind == "f" else x, state)
+        return jax.tree.map(
+            lambda x: x.astype(params.dtype) if x.dtype.kind == "f" else x, state
+        )
     identity = jnp.eye(len(params), dtype=params.dtype)
     return Curvature(params, params, identity, jnp.zeros((), int))
 
@@ -47,7 +71,9 @@ def _update(gradient: Array, state: Any, params: Array, **_: Any) -> tuple[Array
     # lengthens the next step.
     y = jnp.where(s @ y > -0.05 * (state.updates @ s), y, -0.3 * state.updates)
     if len(params) > DENSE_LIMIT:
-        step, state = _limited().update(gradient, state._replace(updates=gradient - y), params)
+        step, state = _limited().update(
+            gradient, state._replace(updates=gradient - y), params
+        )
         return -step, state
     usable = (state.calls > 0) & (s @ y > 0)
     rho = jnp.where(usable, 1 / or_one(s @ y), 0)

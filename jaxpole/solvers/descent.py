@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..linalg.basics import or_one, rounding_noise, select
+from ..linalg.basics import or_one, select
+from ..linalg.tolerances import rounding_noise
 from .bfgs import BFGS, Optimizer
 
 _ARMIJO = 1e-4
@@ -82,7 +83,11 @@ def descend(
             lower |= slope >= 0
             best = select(new.value < state.best.value, new, state.best)
 
-        extras = {"value": new.value, "grad": new.gradient, "value_fn": lambda x: evaluate(x).value}
+        extras = {
+            "value": new.value,
+            "grad": new.gradient,
+            "value_fn": lambda x: evaluate(x).value,
+        }
         step, memory = optimizer.update(new.gradient, state.memory, new.x, **extras)
         if new.normals is not None:
             step = step - new.normals @ (new.normals.T @ step)
@@ -90,7 +95,9 @@ def descend(
         # A running mean, so that one short step does not end the descent.
         gain = jnp.where(first, 16 * tolerance, (state.gain + jnp.abs(rise)) / 2)
         count = state.evaluations + 1
-        advanced = _State(new, best, step, memory, state.steps + 1, count, 0 * count, gain)
+        advanced = _State(
+            new, best, step, memory, state.steps + 1, count, 0 * count, gain
+        )
 
         parabola = jnp.clip(-slope / (2 * (rise - slope)), 0.1, 0.5)
         refusals = jnp.select([first, flat], [_MAX_REFUSALS, _MAX_REFUSALS // 2], 1)
@@ -100,7 +107,9 @@ def descend(
             refusals=state.refusals + refusals,
         )
         return jax.tree.map(
-            lambda a, b: a.astype(b.dtype), select(finite & lower, advanced, refused), state
+            lambda a, b: a.astype(b.dtype),
+            select(finite & lower, advanced, refused),
+            state,
         )
 
     def unfinished(state: _State) -> Array:

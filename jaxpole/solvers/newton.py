@@ -6,18 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..linalg.basics import epsilon, or_one, select
+from ..linalg.basics import or_one, select
 from ..linalg.least_norm import row_space
+from ..linalg.tolerances import epsilon, newton_reach
 from ..model.problem import Problem
 from .nodes import Nodes, equations
 
 # The longest step, relative to the size of the parameters.
 _TRUST = 0.5
-
-
-def solved_distance(params: Array) -> float:
-    """A little under the root of eps, from where one Newton step reaches rounding."""
-    return epsilon(params) ** 0.6
 
 
 class Finish(NamedTuple):
@@ -41,7 +37,7 @@ def finish(
     No tolerance is involved, which is why this is not an optimistix root find: the
     attainable accuracy varies by many orders from one plant to the next.
     """
-    eps, solved, norm = epsilon(params), solved_distance(params), jnp.linalg.norm
+    eps, solved, norm = epsilon(params), newton_reach(params), jnp.linalg.norm
 
     def step(state: tuple[Array, Finish]) -> tuple[Array, Finish]:
         params, best = state

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..linalg.basics import epsilon, fold
+from ..linalg.basics import fold
 from ..linalg.determinant import det, solve_with_logdet
+from ..linalg.tolerances import epsilon
 from ..model.plants.stacks import joined
 from ..model.problem import Problem
 from ..model.targets.poles import Targets

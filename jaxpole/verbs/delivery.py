@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.freezing import prepared, recorded
 from ..engine.pipeline import Plan, solve_traced, unconcluded
-from ..engine.reduction import solve_by_models
 from ..engine.search import Candidate
+from ..engine.stand_ins import solve_concrete
 from ..model.arrays import is_traced
 from ..model.plants.stacks import is_single, with_dt
 from ..model.status import Status
 from ..model.structures.parametric import from_block
 from ..model.targets.regions import bound_names
 from ..objectives import Limit
+from ..request.freezing import prepared, recorded
+from ..request.goals import PoleGoal
+from ..request.task import Task
 from ..results.data import Path, Stats
 from ..results.design import Design, DesignInterrupted
 from ..results.limits import measured_limits
 from ..runtime.progress import current_work
-from ..verdict.goals import PoleGoal
-from ..verdict.task import Task
 
 
 def run(
@@ -40,7 +40,7 @@ def run(
         if precision.traced:
             return shown(solve_traced(task, plan), plan)
         try:
-            return shown(*solve_by_models(task, plan))
+            return shown(*solve_concrete(task, plan))
         except KeyboardInterrupt:
             searched, best = getattr(current_work(), "kept", (None, None))
             # What an earlier search of the same call left is no design for this task.

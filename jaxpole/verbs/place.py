@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..analysis.text import format_poles
-from ..engine.request import make_task
 from ..model.arrays import as_gain, as_matrix, as_tolerance, is_traced
 from ..model.plants.stacks import unstack
 from ..model.plants.system import System, as_plant, is_system
@@ -19,13 +18,14 @@ from ..model.targets.kept_modes import Keep
 from ..model.targets.poles import as_poles
 from ..model.targets.regions import Disc, Region, as_region
 from ..objectives import conditioning
+from ..request.goals import PoleGoal
+from ..request.making import make_task
+from ..request.task import Task
 from ..results.design import Design, DesignInterrupted, checked
 from ..runtime.compiling import compiled
 from ..solvers.base import PoleSolver
 from ..solvers.state.deflation import Deflation
 from ..verdict.fixed_modes import fixed_modes_of
-from ..verdict.goals import PoleGoal
-from ..verdict.task import Task
 from .delivery import run
 from .place_output import place_output, require_defined
 from .plans import state_plan

@@ -9,15 +9,18 @@ from jaxtyping import Array
 
 from ..analysis.text import format_poles
 from ..model.arrays import as_count, as_numbers, as_tolerance, is_traced
-from ..model.plants.system import System, as_plant
+from ..model.plants.system import System, as_plant, static_gain
 from ..model.precision import precision_of
+from ..model.requirement import Finding
 from ..model.status import Status
-from ..model.targets.poles import as_poles, make_targets, match, pole_errors
+from ..model.targets.poles import as_poles
+from ..request.goals import PoleGoal
 from ..results.data import Stats
 from ..results.design import Design, checked
 from ..runtime.compiling import compiled
 from ..solvers.state import delay
 from ..solvers.state.delay import DelayProblem
+from ..verdict.judging import Verdict
 
 
 def place_delay(
@@ -69,14 +72,11 @@ def place_delay(
     exact, K = error <= delay.EXACT, K * gain_units
     count = problem.points(len(K) - 1)
     at_A, at_B, at_K = (delay.on_circle(x, count) for x in (A, B, K))
-    if poles is not None:
-        with precision_of(()):
-            found = np.linalg.eigvals(at_A - at_B @ at_K)
-            error = max(error, float(_pole_error(poles, found, speed)))
-
-    status, reason = Status.SUCCESS if error <= rtol else Status.INACCURATE, ""
-    if not exact:
-        status, reason = _refusal(problem)
+    found = np.linalg.eigvals(at_A - at_B @ at_K) + 0j
+    with precision_of(()) as precision:
+        goal = None if poles is None else PoleGoal(poles, rtol)
+        error, status = precision.deliver(_judge(goal, found, speed, error, rtol))
+    status, reason = (Status(status), "") if exact else _refusal(problem)
     design = Design(
         K=K,
         poles=np.linalg.eigvals((at_A - at_B @ at_K)[0].real) + 0j,
@@ -134,11 +134,17 @@ def _scaled(
 
 
 @compiled()
-def _pole_error(poles: Any, found: Any, speed: Any) -> Array:
-    targets = make_targets(poles, speed, discrete=False)
-    return jnp.max(
-        jax.vmap(lambda x: pole_errors(targets, x[match(targets, x)]))(found)
-    )
+def _judge(
+    goal: PoleGoal | None, poles: Any, speed: Any, error: Any, rtol: Any
+) -> tuple[Array, Array]:
+    """The worst error of the coefficients and of the poles at each z, and the status."""
+    error = jnp.full(len(poles), error)
+    findings = [Finding(error, error <= rtol, error <= rtol)]
+    if goal is not None:
+        plant = static_gain(np.zeros((0, 0)))
+        findings.append(jax.vmap(lambda x: goal.finding(plant, x, speed))(poles))
+    worst = jnp.max(jnp.stack([x.value for x in findings]))
+    return worst, Verdict(findings).status(Status.SUCCESS)
 
 
 def _refusal(problem: DelayProblem) -> tuple[Status, str]:

@@ -4,21 +4,21 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..engine.freezing import prepared
 from ..engine.pipeline import Plan, conclude
-from ..engine.request import make_task
 from ..engine.search import search
-from ..linalg.basics import epsilon
+from ..linalg.tolerances import beyond_triple_pole
 from ..model.arrays import as_count, as_tolerance, is_traced
 from ..model.plants.stacks import as_plants, stacks_of
 from ..model.status import Status
 from ..model.structures.compensators import AnyStructure, realise
 from ..model.structures.pid import PID, without_spare_integrators
 from ..model.targets.poles import as_poles
+from ..request.freezing import prepared
+from ..request.goals import PoleGoal
+from ..request.making import make_task
+from ..request.task import Task
 from ..results.design import Design, checked
 from ..solvers.base import PoleSolver
-from ..verdict.goals import PoleGoal
-from ..verdict.task import Task
 from .delivery import present, run
 from .orders import lowest_order, orders_to_try, with_compensator_poles
 from .plans import output_plan
@@ -163,8 +163,7 @@ def find_solutions(
         seen, designs = [], []
         for candidate in sorted(exact, key=lambda x: float(x.rank)):
             params = np.asarray(candidate.measured.params)
-            # Rounding spreads a triple solution by about the cube root of eps.
-            reach = epsilon(params) ** 0.3 * (1 + np.linalg.norm(params))
+            reach = beyond_triple_pole(params) * (1 + np.linalg.norm(params))
             if all(np.linalg.norm(params - other) > reach for other in seen):
                 seen.append(params)
                 best = precision.deliver(conclude(task, candidate))

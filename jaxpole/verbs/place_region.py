@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from ..engine.ignoring import ignoring_fixed_modes
-from ..engine.request import make_task
 from ..model.arrays import as_tolerance
 from ..model.plants.stacks import as_plants
 from ..model.structures.compensators import AnyStructure
 from ..model.targets.regions import Disc, Region, as_region, require_nonempty
 from ..objectives import Limit
+from ..request.goals import RegionGoal
+from ..request.making import make_task
 from ..results.design import Design, checked
 from ..solvers.base import RegionSolver
 from ..solvers.region.gradient_projection import GradientProjectionFlow
-from ..verdict.goals import RegionGoal
 from .delivery import run
 from .orders import lowest_order, orders_to_try
 from .plans import region_plan
@@ -46,7 +46,7 @@ def place_region(
     batch, for one controller that serves all; `aggregate` says whether their "mean"
     or their "worst" objective counts. `order` gives the controller states, for each
     station, and "auto" finds the lowest that works. `optimizer` is an optax optimiser
-    for the objective, in place of BFGS.
+    in place of BFGS: for the objective and the limits or, without any, for the region.
 
     `limits`, such as `[hinf("S") <= 1.4]`, must hold on every plant. The search needs
     no start that meets them.

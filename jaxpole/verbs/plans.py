@@ -4,13 +4,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from ..engine.budget import require_room
 from ..engine.pipeline import Plan
 from ..model.arrays import as_count
 from ..model.structures.static import Unstructured
 from ..objectives import abscissa
 from ..objectives.norms import norms_in
+from ..request.budget import require_room
+from ..request.goals import PoleGoal
+from ..request.task import Task
 from ..solvers.base import PoleSolver, RegionSolver, Solver, StateSolver
+from ..solvers.bfgs import as_optimizer
 from ..solvers.null_space import NullSpaceDescent
 from ..solvers.output import direct
 from ..solvers.output.approximate import Nearest
@@ -22,10 +25,8 @@ from ..solvers.state.partial import Partial
 from ..solvers.state.robust import RobustPlacement
 from ..solvers.state.sylvester import SylvesterPlacement
 from ..solvers.tuning.interior import BarrierDescent
-from ..verdict.goals import PoleGoal
-from ..verdict.task import Task
 
-# The sum of n^3 over the plants.
+# A problem is large if n^3, summed over its plants, is above this. It gets few starts.
 _LARGE = 50_000
 # From this many poles on, `RobustPlacement` and `Deflation` take minutes.
 _MANY_POLES = 500
@@ -119,21 +120,24 @@ def region_plan(
     choices = "RegionContinuation() or GradientProjectionFlow()"
     _require(solver, RegionSolver, "place_region", choices)
     by_models = solver is None and task.ignored is None
-    solver = solver or RegionContinuation()
+    solver, tuned = (
+        solver or RegionContinuation(),
+        task.objective is not None or task.limits,
+    )
+    if optimizer is not None:
+        optimizer = as_optimizer(optimizer)
+        if not (tuned or isinstance(solver, RegionContinuation)):
+            raise ValueError(
+                f"with {solver.name}, optimizer needs an objective to minimise"
+            )
+        solver = solver if tuned else replace(solver, _optimizer=optimizer)
     # A large problem's starts are dear, and a hopeless one would pay for them all.
     large = sum(stack.A.size * stack.n_states for stack in task.plants) > _LARGE
     steps: list[tuple[Solver, int]] = [(solver, 4 if large else solver.default_starts)]
-    if optimizer is not None:
-        if task.objective is None:
-            raise ValueError("optimizer needs an objective to minimise")
-        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise TypeError(
-                "optimizer must be an optax optimiser, such as optax.adam(0.01)"
-            )
-    if task.objective is None and not task.limits:
-        model_starts = (starts or solver.default_starts) if by_models else 0
+    if not tuned:
+        stand_in_starts = (starts or solver.default_starts) if by_models else 0
         return replace(
-            _plan(task, steps, starts, lenient=relax), model_starts=model_starts
+            _plan(task, steps, starts, lenient=relax), stand_in_starts=stand_in_starts
         )
     modest = bool(task.limits or norms_in(task.objective))
     # A search with norms in it is long, and its starts mostly end alike.

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..engine.criteria import as_limits, in_step_with_weights
-from ..engine.freezing import prepared, recorded
-from ..engine.ignoring import ignoring_alike
+from ..engine.ignoring import ignored_alike
 from ..model.arrays import AnyArray, is_traced, require_gain_shape
 from ..model.loop import plane_origin
 from ..model.plants.sampling import common_dt
@@ -23,12 +21,15 @@ from ..model.structures.static import Unstructured
 from ..model.targets.ignored_modes import Ignored
 from ..model.targets.regions import Disc, Region, as_region
 from ..objectives import Limit
+from ..request.criteria import as_limits, in_step_with_weights
+from ..request.freezing import prepared, recorded
+from ..request.goals import RegionGoal
+from ..request.task import Task
 from ..results.design import Design
 from ..results.limits import MeasuredLimit, measured_limits
 from ..runtime.compiling import compiled
-from ..verdict.goals import RegionGoal
-from ..verdict.measure import judge, judge_limits
-from ..verdict.task import Task
+from ..verdict.fixed_modes import fixed_modes_of
+from ..verdict.judging import judge
 
 
 class _Verdicts(NamedTuple):
@@ -110,7 +111,9 @@ def _ignored(design: Design, task: Task) -> tuple[Ignored, ...] | None:
     order = 0 if isinstance(design.structure, Parametric | PID) else design.order
     structure, _ = realise(design.structure, task.plants[0], order)
     with prepared(replace(task, structure=structure, limits=())) as (precision, ready):
-        return precision.deliver(ignoring_alike(ready, precision.cast(modes)))
+        return precision.deliver(
+            ignored_alike(ready, fixed_modes_of(ready), precision.cast(modes))
+        )
 
 
 def _own_limits(design: Design) -> list[Limit]:
@@ -125,7 +128,6 @@ def _own_limits(design: Design) -> list[Limit]:
 
 @compiled()
 def _judge(task: Task, params: Any) -> tuple[_Verdicts, Any]:
-    verdict = judge(task, task.poles(task.init), task.goal.speed(task.plants[0]))
-    values, verdict = judge_limits(task, verdict, task.init, params)
-    share = jnp.mean(verdict.met, dtype=verdict.violation.dtype)
-    return _Verdicts(share, verdict.met, -verdict.violation), values
+    measured, verdict = judge(task, task.init, params, task.goal.speed(task.plants[0]))
+    share = jnp.mean(verdict.met, dtype=measured.K.dtype)
+    return _Verdicts(share, verdict.met, -measured.violation), measured.limited

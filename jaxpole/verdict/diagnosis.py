@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Int
 
-from ..linalg.basics import epsilon
 from ..linalg.determinant import solve
+from ..linalg.tolerances import epsilon, newton_reach, quarter_digits
 from ..model.plants.stacks import each_plant
 from ..model.plants.system import System
 from ..model.problem import Problem, Scaled
 from ..model.status import Status
+from ..request.goals import PoleGoal
+from ..request.task import Task
 from ..runtime.compiling import compiled
 from .fixed_modes import fixed_modes_of
-from .goals import PoleGoal
-from .task import Task
 
 
 def _on_zeros(problem: Problem, plant: Scaled, poles: Array) -> Complex[Array, " k"]:
@@ -31,7 +31,7 @@ def _on_zeros(problem: Problem, plant: Scaled, poles: Array) -> Complex[Array, "
         G = plant.C @ states + (0 if plant.D is None else plant.D)
         # Against the slope, so that a response that is merely small does not count.
         slope = plant.C @ solve(shifted, states)
-        reach = epsilon(s) ** 0.6 * jnp.maximum(jnp.abs(s), epsilon(s) ** 0.25)
+        reach = newton_reach(s) * jnp.maximum(jnp.abs(s), quarter_digits(s))
         small = jnp.linalg.norm(G) <= reach * jnp.linalg.norm(slope)
         small |= jnp.all(
             jnp.abs(G) <= 8 * epsilon(s) * jnp.abs(plant.C) @ jnp.abs(states)

@@ -10,18 +10,19 @@ from jaxtyping import Array, Bool, Complex, Float
 from ..analysis.fixed_modes import fixed_modes
 from ..analysis.ranks.criteria import default_rtol, keeps_rank, loop_strength
 from ..analysis.ranks.structure import generic_values
-from ..linalg.basics import epsilon, or_one
+from ..linalg.basics import or_one
 from ..linalg.batching import if_needed
 from ..linalg.eigen import eig, eigvals
 from ..linalg.realisation import Realisation
+from ..linalg.tolerances import beyond_double_pole, epsilon
 from ..model.arrays import AnyArray, is_traced
 from ..model.loop import augment
 from ..model.plants.stacks import each, unstack
 from ..model.problem import Problem, Scaled
 from ..model.structures.static import Affine, GainMap, Pattern, Unstructured
 from ..model.targets.poles import pair
+from ..request.task import Task
 from ..runtime.compiling import compiled
-from .task import Task
 
 # The sizes of the parameters at which a structure shows which entries it can change.
 _PROBES = np.geomspace(1e-9, 1e9, 19).repeat(4)[:, None]
@@ -87,8 +88,7 @@ def _traced(task: Task) -> tuple[Complex[Array, "N n"], ...]:
     def of_plant(plant: Scaled) -> Array:
         modes, moved = eigvals(jax.vmap(plant.closed_loop)(jnp.stack([K, other])))
         shifts = jnp.abs(moved[pair(jnp.abs(moved - modes[:, None]))] - modes)
-        # A little more than rounding moves a double pole.
-        stays = shifts < epsilon(modes) ** 0.45 * jnp.maximum(jnp.abs(modes), 1)
+        stays = shifts < beyond_double_pole(modes) * jnp.maximum(jnp.abs(modes), 1)
         fixed = if_needed(
             jnp.any(stays),
             lambda stays, given: stays & _loses_rank(*given),
@@ -119,14 +119,14 @@ def _loses_rank(
             for x, V in zip(values, vectors, strict=True)
         )
         drive = jnp.abs(left @ B) / or_one(jnp.linalg.norm(B, axis=0))
-        view = jnp.abs(C @ right) / or_one(jnp.linalg.norm(C, axis=1))
+        observed = jnp.abs(C @ right) / or_one(jnp.linalg.norm(C, axis=1))
         live = drive > rtol
         rows, columns = (
             jnp.append(jnp.ones(n, bool), x)
             for x in (live @ mask, ~live & mask.any(axis=1))
         )
         pencil = jnp.outer(rows, columns) * (system - mode * diagonal)
-        return (loop_strength(mask, drive, view) <= rtol) & ~keeps_rank(
+        return (loop_strength(mask, drive, observed) <= rtol) & ~keeps_rank(
             pencil, doubt, n
         )
 

@@ -98,7 +98,7 @@ def test_what_a_precision_cannot_tell_is_nan():
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
     plant = jp.System(Q @ np.diag([-1e-3, -1, -10, -1e4]) @ Q.T, Q.sum(1), Q.sum(1))
     assert jp.hinf_norm(plant) == pytest.approx(1001.1001)
-    for figure in (jp.hinf_norm, jp.h2_norm, lambda x: jp.loop_margins(x, 1e-4)):
+    for figure in (jp.hinf_norm, jp.h2_norm, lambda x: jp.loop_margins(x, -8e-4)):
         with pytest.warns(UserWarning, match="float32 cannot tell.*use float64"):
             assert np.isnan(figure(single(plant))).all()
 
@@ -124,8 +124,8 @@ def test_a_peak_that_the_sweep_disputes_is_nan(monkeypatch, wrong):
 
 def test_a_limit_that_cannot_be_measured_is_no_success():
     # The closed loop's slow pole is lost in the rounding of its fast one.
-    Q = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 2)))[0]
-    plant = jp.System(Q @ np.diag([-0.1, -2e4]) @ Q.T, Q[:, 0], Q[:, 0])
+    Q = np.array([[0.6, 0.8], [-0.8, 0.6]])
+    plant = jp.System(Q @ np.diag([-0.1, -4e3]) @ Q.T, Q[:, 0], Q[:, 0])
     channel = jp.Channel(Q[:, 0], Q[:, 0])
     design = jp.place(-1.0, 1.0, [-2.0])
     for system, met in ((plant, True), (single(plant), False)):

@@ -6,15 +6,15 @@ import pytest
 
 import jaxpole as jp
 from jaxpole.analysis.reduction import small_models
-from jaxpole.engine import reduction
-from jaxpole.engine.budget import estimated_memory
+from jaxpole.engine import stand_ins
 from jaxpole.engine.pipeline import keep_best
-from jaxpole.engine.request import make_task
 from jaxpole.engine.search import search
 from jaxpole.model.plants.stacks import stacks_of
+from jaxpole.request.budget import estimated_memory
+from jaxpole.request.goals import PoleGoal
+from jaxpole.request.making import make_task
 from jaxpole.solvers.state.robust import RobustPlacement
 from jaxpole.verbs import plans
-from jaxpole.verdict.goals import PoleGoal
 
 from .. import judge
 from ..physical import heat_rod
@@ -44,7 +44,7 @@ def test_an_interrupt_leaves_a_design_for_the_whole_plant(monkeypatch):
         keep_best(task, best)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(reduction, "keep_best", interrupted)
+    monkeypatch.setattr(stand_ins, "keep_best", interrupted)
     with pytest.raises(jp.DesignInterrupted) as caught:
         jp.place_region(ROD, jp.Region(10.0))
     design = caught.value.design
@@ -72,7 +72,7 @@ def test_a_false_model_gives_no_false_success(monkeypatch, true_model_next):
         yield true._replace(stacks=(false,))
         yield from [true] * true_model_next
 
-    monkeypatch.setattr(reduction, "small_models", misleading)
+    monkeypatch.setattr(stand_ins, "small_models", misleading)
     design = jp.place_region(plant, jp.Region(10.0))
     assert judge.inside(judge.poles_of(plant, design.K), min_decay=10)
     assert design.stats.starts >= 2

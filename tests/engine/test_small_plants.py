@@ -12,7 +12,7 @@ from jaxpole.engine.small_plants import _design
 from jaxpole.linalg.lanes import Parts, in_lanes
 from jaxpole.linalg.near_eigenvalues import eigenvalues_near
 from jaxpole.solvers.state.small_deflation import deflate_small
-from jaxpole.verdict.measure import measure_in_lanes
+from jaxpole.verdict.judging import judge_in_lanes
 from tests import judge
 
 # The last chunk of 64 overlaps the one before it.
@@ -105,7 +105,7 @@ def test_a_pole_within_rtol_but_across_the_boundary_is_no_success():
         targets = Parts(*np.reshape([target.real, target.imag], (2, 1, 1)))
         one = np.ones((1, 1, 1))
         with jax.enable_x64(True):
-            return measure_in_lanes(poles_near, one, one, targets, 1e-3, discrete)[2][0]
+            return judge_in_lanes(poles_near, one, one, targets, 1e-3, discrete)[2][0]
 
     assert met(-1e-7 + 2j, -2e-7 + 2j, False) and not met(-1e-7 + 2j, 1e-7 + 2j, False)
     assert met(0.9999999j, 0.9999998j, True) and not met(0.9999999j, 1.0000001j, True)

@@ -48,7 +48,7 @@ def test_reports_name_their_time_domain(dt, text):
 @pytest.mark.parametrize("free", ["plant", "controller"])
 def test_an_unspecified_sampling_time_takes_its_partners(free):
     def pair(dt, other):
-        return jp.System(A, B, C, dt=dt), jp.System(0.1, 1, -9, 10, other)
+        return jp.System(A, B, C, dt=dt), jp.System(0.1, 1, -8, 10, other)
 
     timed = pair(0.1, 0.1)
     plant, controller = pair(*((True, 0.1) if free == "plant" else (0.1, True)))

@@ -12,10 +12,10 @@ from scipy.linalg import block_diag
 
 import jaxpole as jp
 from jaxpole.analysis.fixed_modes import weak_modes
-from jaxpole.engine.request import make_task
+from jaxpole.request.goals import RegionGoal
+from jaxpole.request.making import make_task
 from jaxpole.results.advice import FAILURES, advice
 from jaxpole.verdict.fixed_modes import fixed_modes_of
-from jaxpole.verdict.goals import RegionGoal
 
 from .. import judge
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jaxpole as jp
-from jaxpole.engine.request import make_task
-from jaxpole.verdict.goals import PoleGoal
-from jaxpole.verdict.measure import survives_rounding
+from jaxpole.request.goals import PoleGoal
+from jaxpole.request.making import make_task
+from jaxpole.verdict.judging import survives_rounding
 from tests import judge
 from tests.engine.test_small_plants import kernel
 
@@ -80,7 +80,7 @@ def test_a_gain_that_misses_by_a_third_of_rtol_is_not_confirmed():
     assert 1.3e-3 < judge.distance(judge.exact_poles(plant, K), poles) < 1.4e-3
     with jax.enable_x64(True):
         task = make_task(jp.System(*plant), PoleGoal(np.array(poles), 1e-3))
-        assert not jax.jit(survives_rounding)(task, K, np.abs(poles).max())
+        assert not jax.jit(survives_rounding)(task, K, np.abs(poles).max()).all()
 
 
 def test_no_gain_meets_a_region_by_luck():

@@ -1,18 +1,21 @@
 """The one check, fed with poles directly."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
 
 import jaxpole as jp
-from jaxpole.engine.request import make_task
-from jaxpole.verdict.goals import PoleGoal, RegionGoal
+from jaxpole.request.goals import PoleGoal, RegionGoal
+from jaxpole.request.making import make_task
 from tests import judge
 
 
 @jax.jit
 def _judge(task, poles):
-    return task.goal.judge(task.plants[0], poles, task.problem().norm)
+    loop = SimpleNamespace(plant=task.plants[0], dt=task.plants[0].dt)
+    return task.goal.judge(loop, poles, task.problem().norm)
 
 
 def verdict(goal, poles, dt=None):

@@ -17,10 +17,10 @@ def default_rtol(dtype: Any) -> float:
 def loop_strength(
     mask: Bool[AnyArray, "m p"],
     drive: Float[AnyArray, " m"],
-    view: Float[AnyArray, " p"],
+    observed: Float[AnyArray, " p"],
 ) -> Float[AnyArray, ""]:
     """The strongest loop through a mode: a free link, as strong as its weaker end."""
-    return (mask * namespace(drive).minimum(drive[:, None], view)).max()
+    return (mask * namespace(drive).minimum(drive[:, None], observed)).max()
 
 
 def keeps_rank(

@@ -16,14 +16,14 @@ ROUNDING = 200 * EPS
 class Spectrum(NamedTuple):
     """The distinct modes on or above the real axis.
 
-    `drive` is w'B and `view` is C v, for unit eigenvectors. They describe a mode only
+    `drive` is w'B and `observed` is C v, for unit eigenvectors. They describe a mode only
     if its count is 1.
     """
 
     modes: Complex[np.ndarray, " k"]
     counts: Int[np.ndarray, " k"]
     drive: Complex[np.ndarray, "k m"]
-    view: Complex[np.ndarray, "k p"]
+    observed: Complex[np.ndarray, "k p"]
 
     def nearest(self, mode: complex) -> int:
         return int(np.argmin(np.abs(self.modes - complex(mode.real, abs(mode.imag)))))

@@ -111,13 +111,13 @@ class Prover:
         mode, copies = complex(modes.modes[k]), int(modes.counts[k])
         if copies == 1:
             # Algorithm 5.1: a mode that one station controls and observes is free.
-            drive, view = np.abs(modes.drive[k]), np.abs(modes.view[k])
-            if self._is_clear(loop_strength(mask, drive, view)):
+            drive, observed = np.abs(modes.drive[k]), np.abs(modes.observed[k])
+            if self._is_clear(loop_strength(mask, drive, observed)):
                 return None
-        drive, view, transfer = _strengths(loop, mode, copies, self.ranks.rtol)
+        drive, observed, transfer = _strengths(loop, mode, copies, self.ranks.rtol)
         # Algorithm 5.2, for every threshold at once.
         reach = _spread(drive, mask, transfer)
-        strength = loop_strength(mask, reach, view)
+        strength = loop_strength(mask, reach, observed)
         reached = reach > max(strength, min(ROUNDING, self.ranks.rtol))
         splits = [] if self._is_clear(strength) else [reached]
         if self._entrywise:
@@ -131,7 +131,7 @@ class Prover:
                 break
         else:
             return None
-        promise = np.minimum(reach[:, None], _spread(view, mask.T, transfer.T))
+        promise = np.minimum(reach[:, None], _spread(observed, mask.T, transfer.T))
         promise[promise <= max(strength, self.ranks.rtol)] = 0
         return Proof(mode, copies, margin, live, blind, promise)
 

@@ -47,6 +47,6 @@ def warn_if_cancelled(system: System, figures: Any) -> None:
 
 def _lasting_modes(system: System) -> np.ndarray:
     poles = np.linalg.eigvals(np.asarray(system.A, float)).astype(complex)
-    decay = -poles.real if system.dt is None else 1 - np.abs(poles)
+    decay = -np.real(poles) if system.dt is None else 1 - np.abs(poles)
     rounding = 1e-12 * np.abs(poles).max(initial=0)
     return np.where(np.abs(poles) > rounding, poles, 0)[decay <= rounding]

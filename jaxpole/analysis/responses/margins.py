@@ -76,7 +76,7 @@ class LoopMargins(_Figures):
             ranges: Any = self.stable_gains
             for k in index:
                 ranges = ranges[k]
-            phase = np.asarray(self.signed_phase)[index]
+            phase = float(np.asarray(self.signed_phase)[index])
             where = ", ".join(
                 map("{} {}".format, ("plant", "input")[-len(index) :], index)
             )

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ...linalg.balance import power_of_two
-from ...linalg.basics import epsilon, or_one, rounding_noise, when
+from ...linalg.basics import or_one, when
 from ...linalg.branch_and_bound import Maximum, maximise
 from ...linalg.exponential import step_states
 from ...linalg.realisation import Realisation, about_origin, balanced
 from ...linalg.stability import decay_rates, graded_poles, stability
+from ...linalg.tolerances import epsilon, rounding_noise
 from ...linalg.transient import (
     Modes,
     enclose,

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..basics import epsilon, or_one, select
+from ..basics import or_one, select
 from ..determinant import invert, solve
 from ..eigen import eigvals
 from ..realisation import Realisation
 from ..stability import Stability, stability
+from ..tolerances import epsilon
 
 
 def on_axis(

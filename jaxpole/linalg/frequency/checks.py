@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from ..basics import epsilon, or_one
+from ..basics import or_one
 from ..realisation import Realisation, about_origin, balanced
 from ..stability import Stability, stability
+from ..tolerances import epsilon
 from .energy import gramian, impulse_energy
 from .peaks import highest_peak, singular_values, tall
 
@@ -86,11 +87,11 @@ def _swept(
         turn = k - len(given)
         step = 0.5 ** (turn // 2).astype(low.dtype) * jnp.where(turn % 2, 0.25, -0.25)
         omega = jnp.where(turn < 0, given[k], best * jnp.exp(step))
-        gain, *rest = _gain_and_error(system, discrete, omega)
+        gain, error, terms = _gain_and_error(system, discrete, omega)
         # It climbs a slope of its own, and not the peak that it is to check.
         higher = (gain > height) & (k != 1)
         state = jnp.where(higher, omega, best), jnp.where(higher, gain, height)
-        return state, (gain, *rest)
+        return state, (gain, error, terms)
 
     return jax.lax.scan(look, (low, 0 * low), jnp.arange(len(given) + _CLOSER))[1]
 

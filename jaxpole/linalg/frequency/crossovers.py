@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..basics import or_one, rounding_noise
+from ..basics import or_one
 from ..realisation import Realisation, balanced
+from ..tolerances import rounding_noise
 from .axis import on_axis, where_wanted, zero_frequencies
 
 constant = jax.lax.stop_gradient

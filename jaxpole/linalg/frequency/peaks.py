@@ -7,18 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ..basics import (
-    adjoint,
-    epsilon,
-    full_precision,
-    or_one,
-    select,
-    soft_max,
-    squared,
-    when,
-)
+from ..basics import adjoint, full_precision, or_one, select, soft_max, squared, when
 from ..realisation import Realisation, balanced
 from ..stability import Stability
+from ..tolerances import epsilon, newton_reach
 from .axis import on_axis, where_wanted, zero_frequencies
 
 constant = jax.lax.stop_gradient
@@ -105,7 +97,7 @@ def _polished(system: Realisation, poles: Array, omega: Array) -> Array:
 def _highest(system: Realisation, poles: Array) -> tuple[Array, Array]:
     """The frequency of the highest peak, and its height."""
     # Nearer to a peak, rounding would decide whether the level is crossed.
-    above = 1 + epsilon(poles) ** 0.6
+    above = 1 + newton_reach(poles)
 
     def bands(level: Array) -> tuple[Array, Array]:
         """A frequency in each band that may rise above the level."""

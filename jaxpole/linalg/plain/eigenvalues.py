@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from ..balance import power_of_two
-from ..basics import epsilon, or_one, select, squared
+from ..basics import or_one, select, squared
 from ..lanes import entry
+from ..tolerances import epsilon
 from .factors import householder, largest_from, lu, rough_abs, scaled, swapped
 
 # Sweeps for each row, after which the iteration has failed. Two are usual.

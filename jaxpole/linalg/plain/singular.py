@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ..balance import power_of_two
-from ..basics import adjoint, epsilon, or_one, squared
+from ..basics import adjoint, or_one, squared
+from ..tolerances import epsilon
 from .factors import qr, rough_abs, scaled
 
 _MAX_SWEEPS = 40

@@ -27,7 +27,8 @@ def feedback(plant: Any, controller: Any) -> System:
     # The plant's inputs take minus the controller's outputs, and that reads the plant's.
     wiring = np.eye(m + p, k=p) - np.eye(m + p, k=-m)
     loop = plant.matrices.beside(controller.matrices).closed(wiring)
-    return System(*loop.select(slice(m), slice(p)), plant.dt)
+    A, B, C, D = loop.select(slice(m), slice(p))
+    return System(A, B, C, D, plant.dt)
 
 
 def add_integrators(plant: Any, outputs: Iterable[int] | None = None) -> System:

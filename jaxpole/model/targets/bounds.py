@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ...linalg.basics import epsilon
+from ...linalg.tolerances import epsilon, pole_noise
 
 
 class Bound(eqx.Module):
@@ -107,7 +107,7 @@ def logarithm(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
 
 def boundary_noise(poles: Array, speed: Any = 0) -> Float[Array, ""]:
     """The margin that rounding alone could give to a pole on the boundary."""
-    return epsilon(poles) ** 0.85 * jnp.fmax(speed, jnp.nanmax(jnp.abs(poles)))
+    return pole_noise(poles) * jnp.fmax(speed, jnp.nanmax(jnp.abs(poles)))
 
 
 def excesses(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from ...linalg.basics import epsilon
+from ...linalg.tolerances import epsilon
 from ..plants.stacks import each
 from ..problem import Problem, Scaled
 from .poles import answering
@@ -18,7 +18,7 @@ _UNMISTAKABLE = 4
 class Ignored(NamedTuple):
     """For one stack, with the controller's states added. Modes are padded with NaN.
 
-    The search sees each mode parked at `place`, well inside the region.
+    The search sees each mode shifted at `place`, well inside the region.
     """
 
     modes: Complex[Array, "N n"]
@@ -26,15 +26,15 @@ class Ignored(NamedTuple):
     norm: Float[Array, " N"]
     """The size of the balanced A, which sets how far rounding moves a mode."""
     shift: Float[Array, "N n n"] | None = None
-    """The change of A that parks the modes with an eigenvector that no gain turns."""
+    """The change of A that shifts the modes with an eigenvector that no gain turns."""
     turning: Complex[Array, "N k"] | None = None
-    """The others, which are parked anew in each closed loop."""
+    """The others, which are shifted anew in each closed loop."""
 
 
-def parked(problem: Problem, ignored: tuple[Ignored, ...]) -> Problem:
+def shifted(problem: Problem, ignored: tuple[Ignored, ...]) -> Problem:
     """The problem as the search sees it."""
 
-    def park(plant: Scaled, own: Ignored) -> Scaled:
+    def shift_modes(plant: Scaled, own: Ignored) -> Scaled:
         if own.shift is not None:
             t = plant.state_units
             plant = plant._replace(
@@ -48,7 +48,7 @@ def parked(problem: Problem, ignored: tuple[Ignored, ...]) -> Problem:
         return plant._replace(ignored=(modes, place))
 
     pairs = zip(problem.stacks, ignored, strict=True)
-    return replace(problem, stacks=tuple(each(park, *x) for x in pairs))
+    return replace(problem, stacks=tuple(each(shift_modes, *x) for x in pairs))
 
 
 def without(ignored: Ignored, poles: Complex[Array, " n"]) -> Complex[Array, " n"]:

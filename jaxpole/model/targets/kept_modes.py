@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-from ...linalg.basics import epsilon
 from ...linalg.eigen import eigvals
+from ...linalg.tolerances import beyond_double_pole
 from ..plants.system import System
 from .bounds import boundary_noise
 from .poles import answering
@@ -16,7 +16,7 @@ from .regions import Region, excess_of
 
 def _split_by_rounding(plant: System) -> Array:
     """Modes this near may be one double mode: a little over the root of eps."""
-    return epsilon(plant.A) ** 0.4 * jnp.max(jnp.abs(plant.A))
+    return beyond_double_pole(plant.A) * jnp.max(jnp.abs(plant.A))
 
 
 class Keep(eqx.Module):

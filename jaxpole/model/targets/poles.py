@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...linalg.basics import epsilon, or_one, rounding_noise, when
+from ...linalg.basics import or_one, when
+from ...linalg.tolerances import epsilon, rounding_noise
 from ..arrays import AnyArray, as_numbers, is_traced
 
 # Targets farther apart than this, relative to their size, are never one cluster.

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ...linalg.basics import epsilon, or_one
+from ...linalg.basics import or_one
+from ...linalg.tolerances import beyond_double_pole
 from ...runtime.compiling import compiled
 from ..arrays import AnyArray, as_positive, as_scalar, is_traced, namespace
 from ..precision import precision_of
@@ -272,8 +273,8 @@ def region_holding(stacks: tuple[Array, ...], dt: Any, region: Region) -> Region
     """The region with each violated bound moved just far enough to hold the poles."""
     poles = jnp.concatenate([x.ravel() for x in stacks])
     s = poles if dt is None else logarithm(poles) / dt
-    # More than rounding moves a double pole, so that the poles are strictly inside.
-    pad = epsilon(poles) ** 0.4
+    # So that the poles are strictly inside.
+    pad = beyond_double_pole(poles)
     reach = pad * jnp.max(jnp.abs(s))
     achieved = {
         "min_decay": jnp.min(-s.real) - reach,

@@ -9,12 +9,12 @@ from jaxtyping import Array
 
 from ...linalg.basics import select, when
 from ...linalg.eigen import eig
+from ...linalg.tolerances import newton_reach
 from ...model.plants.stacks import each
 from ...model.problem import Problem
 from ...model.status import Status
 from ...model.targets.poles import Targets, match
 from ..base import Attempt, Sizes, Start, Wrapper
-from ..newton import solved_distance
 from ..nodes import Nodes, equations, make_nodes
 
 _MAX_STEPS = 300
@@ -46,7 +46,7 @@ class Nearest(Wrapper):
             begin = select(
                 cost(attempt.params) <= cost(start.params), attempt.params, start.params
             )
-            tolerance = solved_distance(begin)
+            tolerance = newton_reach(begin)
             # Its damping has the default type, so with x64 on its steps are float64.
             wide, own = jnp.result_type(float), begin.dtype
             solution = optx.least_squares(

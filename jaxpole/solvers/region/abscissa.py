@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg.basics import epsilon
+from ...linalg.tolerances import epsilon, half_digits
 from ...model.problem import Problem
 from ...model.targets.bounds import Circle, Wall
 from ..base import Attempt, ScaledRegion, Start, Wrapper
@@ -39,10 +39,10 @@ class SmoothedAbscissa(Wrapper):
 
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
         attempt = self.inner.solve(problem, region, start)
-        eps, radius = epsilon(attempt.params), 1 / problem.speed
+        radius = 1 / problem.speed
         # Rounding blurs a double pole by eps^(1/2) and a triple one by eps^(1/3). Poles
         # merge at the minimum, so a smaller level or weight would resolve nothing.
-        least_size, last_weight = eps**0.5, eps**0.33
+        least_size, last_weight = half_digits(radius), epsilon(radius) ** (1 / 3)
         discrete = bool(problem.origin)
         edge = Circle(-radius, radius, 1) if discrete else Wall(0 * radius, 1)
 

@@ -24,7 +24,7 @@ _HIDDEN_WEIGHT = 1e-5
 _SAMPLED_WEIGHT = 0.2
 
 
-class View(NamedTuple):
+class Weighting(NamedTuple):
     """How the barrier weighs a loop. The default defines the central design."""
 
     states: Any = 0.0
@@ -39,7 +39,7 @@ def barrier(
     problem: Problem,
     params: Float[Array, " q"],
     bounds: tuple[Bound, ...],
-    view: View = View(),  # noqa: B008
+    weighting: Weighting = Weighting(),  # noqa: B008
 ) -> Float[Array, ""]:
     """The sum over the bounds of the log of the loop's energy; infinite outside any.
 
@@ -57,18 +57,18 @@ def barrier(
     groups = [
         [x for x in edges if jnp.iscomplexobj(x.turn) == y] for y in (False, True)
     ]
-    view = view._replace(depth=view.depth * jnp.sqrt(problem.band))
+    weighting = weighting._replace(depth=weighting.depth * jnp.sqrt(problem.band))
     sampled = [bound for bound in bounds if isinstance(bound, Sampled)]
 
     def of_plant(plant: Scaled) -> Array:
-        M, B, C, D = _ports(plant, K, problem.order, view.price)
+        M, B, C, D = _ports(plant, K, problem.order, weighting.price)
         energies = jnp.concatenate(
-            [_energies(M, B, C, D, x, view) for x in groups if x]
+            [_energies(M, B, C, D, x, weighting) for x in groups if x]
         )
         if plant.D is not None:
             # With feedthrough the responses stay finite while the gain runs away.
             unfelt = K / plant.gain_units - plant.feedback(K)
-            energies += view.price * jnp.sum(unfelt**2)
+            energies += weighting.price * jnp.sum(unfelt**2)
         if not sampled:
             return energies
         poles = eig(M)[0]
@@ -94,24 +94,24 @@ def _ports(plant: Scaled, K: Array, order: int, price: Any) -> tuple[Array, ...]
 
 
 def _energies(
-    M: Array, B: Array, C: Array, D: Array, edges: list[Edge], view: View
+    M: Array, B: Array, C: Array, D: Array, edges: list[Edge], weighting: Weighting
 ) -> Float[Array, " edges"]:
     """The mean of |C (sI - M)^-1 B + D|^2 along each edge.
 
     The map z = (c + (h + 1) v) / (c + (h - 1) v) takes the edge to the unit circle,
-    on which the mean is an H2 norm, and a point at the view's depth to its centre.
+    on which the mean is an H2 norm, and a point at the weighting's depth to its centre.
     """
     point, turn, curvature = (
         x.astype(jnp.result_type(M, 1j if jnp.iscomplexobj(x) else 1))[:, None, None]
         for x in map(jnp.array, zip(*edges, strict=True))
     )
-    depth = jnp.maximum(view.depth, jnp.abs(point))
+    depth = jnp.maximum(weighting.depth, jnp.abs(point))
     c = 2 * depth / (2 + jnp.abs(curvature) * depth)
     h = curvature * c / 2
     identity = jnp.eye(len(M), dtype=turn.dtype)
     N = jax.vmap(invert)(c * identity + (h - 1) * turn * (M - point * identity))
     Z = ((h + 1) * identity - 2 * c * N) / (h - 1)
-    drive, reach = (X @ X.T + view.states * identity for X in (B, C.T))
+    drive, reach = (X @ X.T + weighting.states * identity for X in (B, C.T))
     hidden = _HIDDEN_WEIGHT / c**2 * identity
     P = stein(Z, N @ drive @ adjoint(N) + hidden)
     W = adjoint(N) @ reach @ N + hidden

@@ -14,11 +14,9 @@ CENTRING_STEPS = 200
 CENTRING_TOLERANCE = 1e-4
 # A margin, in the problem's scale, with which a start may stay as it is.
 _COMFORTABLE = 1e-2
-# Responses of up to 8 times their unit are usual. Beyond that a start may have ended in
-# a poor local minimum, and others are worth trying.
-_MODEST = 8.0**2
-# The sum of n^3 over the plants.
-_LARGE = 3000
+# The energy that is ordinary, for each bound, port and state. Beyond it a start may have
+# ended in a poor local minimum, and others are worth trying.
+_ORDINARY = 32.0
 
 
 def may_stay(start: Start, excess: Float[Array, ""]) -> Bool[Array, ""]:
@@ -26,21 +24,17 @@ def may_stay(start: Start, excess: Float[Array, ""]) -> Bool[Array, ""]:
     return start.may_stay & (excess < -_COMFORTABLE)
 
 
-def strain(problem: Problem, region: ScaledRegion, value: Array) -> Array | None:
-    """A barrier's value as `Attempt.strain`: the energy for each bound and port.
-
-    A large problem has none: its energy is high by nature, and its starts are dear.
-    """
-    if sum(stack.A.size * stack.A.shape[-1] for stack in problem.stacks) > _LARGE:
-        return None
-    ports = min(problem.structure.shape)
-    return jnp.exp(value / len(region.bounds)) / (_MODEST * ports)
+def effort(problem: Problem, region: ScaledRegion, value: Array) -> Float[Array, ""]:
+    """A barrier's value as `Attempt.effort`: the loop's energy over an ordinary one."""
+    states = max(stack.A.shape[-1] for stack in problem.stacks)
+    ordinary = _ORDINARY * min(problem.structure.shape) * states
+    return jnp.exp(value / len(region.bounds)) / ordinary
 
 
 def centred(
     problem: Problem, region: ScaledRegion, start: Start, params: Float[Array, " q"]
-) -> tuple[Array, Array | None]:
-    """The central design near parameters that meet the region, and its strain.
+) -> tuple[Array, Array]:
+    """The central design near parameters that meet the region, and its effort.
 
     Parameters that miss the region stay as they are. A start that may stay is kept.
     """
@@ -49,4 +43,4 @@ def centred(
     excess = jnp.max(excesses(region.bounds, problem.poles(start.params)))
     unmoved = start.params, jnp.full_like(point.value, -jnp.inf)
     params, value = select(may_stay(start, excess), unmoved, (point.x, point.value))
-    return params, strain(problem, region, value)
+    return params, effort(problem, region, value)

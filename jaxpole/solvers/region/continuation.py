@@ -1,41 +1,49 @@
 """Regional placement by shrinking a widened region."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from ...linalg.basics import rounding_noise, select
+from ...linalg.basics import select
+from ...linalg.tolerances import rounding_noise
 from ...model.arrays import as_count, as_scalar
-from ...model.problem import Problem, Scaled
+from ...model.problem import Problem
 from ...model.status import Status
 from ...model.targets.bounds import excesses, widen
 from ..base import Attempt, RegionSolver, ScaledRegion, Start
+from ..bfgs import BFGS, DENSE_LIMIT, Curvature, Optimizer
 from ..descent import descend, plain
-from .barrier import View, barrier
-from .centre import CENTRING_STEPS, CENTRING_TOLERANCE, may_stay, strain
+from .barrier import Weighting, barrier
+from .centre import CENTRING_STEPS, CENTRING_TOLERANCE, effort, may_stay
 
 # A round that leaves this little slack, for the distance still to go, has stalled.
 _PINNED = 1e-3
-# The first slack of each start, in turn. A wide one smooths local minima away, but
-# funnels every start into the same basin; a narrow one keeps a start in its own.
-_FIRST_GAPS = (0.5, 0.05, 0.003)
-# The barrier's basins depend on its view, though the poles do not. Each start, in
-# turn, takes one, and a spread for the logarithms of random state units. Cheap gain
-# and a deep view reach regions that need a fast loop, and the last, shallow one those
-# that need a high gain in a slow loop. A depth of 0 is the size of A.
-_VIEWS = (
-    (1e3, 0.1, 16, 0),
-    (0, 1e-2, 16, 0),
-    (1e4, 1e-4, 0, 1.5),
-    (0, 1e-3, 120, 0),
-    (1e4, 1e-4, 0, 0),
-    (1, 1e-2, 4, 1.5),
-    (1e4, 1e-4, 4, 1.5),
-    (0, 1, 1, 0),
-)
+# A port on every state, and a wide first slack, make the roundest barrier. It is the
+# quickest way into most regions.
+_ROUND, _WIDE = Weighting(states=1e3, price=0.1, depth=16.0), 0.5
+# The barrier's basins depend on its weighting, though the poles do not. So the other
+# starts spread evenly, in the logarithm, over these prices, depths and first slacks. Cheap
+# gain and great depth reach regions that need a fast loop. A wide slack smooths local
+# minima away, and a narrow one keeps a start in its own basin.
+_RANGES = np.array([[1e-3, 1.0], [1.0, 300.0], [0.003, 0.5]])
+# Roberts' multipliers: their multiples fill a cube evenly from the first few on.
+_STEPS = 1.2207440846 ** -np.arange(1, 4)
+
+
+def _first_weighting(start: Start, order: int) -> tuple[Weighting, Array]:
+    """How a start weighs the loop on its way into the region, and its first slack."""
+    dtype = start.params.dtype
+    shares = (0.5 + start.number.astype(dtype) * _STEPS.astype(dtype)) % 1
+    low, high = _RANGES.T.astype(dtype)
+    price, depth, slack = low * (high / low) ** shares
+    # A controller with states has many minima, and only a weighting that knows nothing
+    # of the states leads to the same one in any coordinates.
+    first = (start.number == 0) & (order == 0)
+    return select(first, (_ROUND, _WIDE), (Weighting(0 * price, price, depth), slack))
 
 
 class _Round(NamedTuple):
@@ -47,6 +55,7 @@ class _Round(NamedTuple):
     status: Array
     rounds: Array
     steps: Array
+    curvature: Curvature | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +75,7 @@ class RegionContinuation(RegionSolver):
     steps: int = 60
     closing: float = 0.5
     max_rounds: int = 200
+    _optimizer: Optimizer = field(default=BFGS, repr=False)
 
     default_starts: ClassVar[int] = 24
 
@@ -78,24 +88,23 @@ class RegionContinuation(RegionSolver):
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
         dtype, size = start.params.dtype, problem.norm / problem.speed
         noise = rounding_noise(start.params) * size
-        # The first view is the quickest, but a controller with states has many minima,
-        # and only a view from the ports leads to the same one in any coordinates.
-        turn = start.number + (problem.order > 0)
-        states, price, depth, spread = jnp.array(_VIEWS, dtype)[turn % len(_VIEWS)]
-        depth = jnp.where(depth > 0, depth, size / jnp.sqrt(problem.band))
+        leading, gap = _first_weighting(start, problem.order)
 
         def shrink(state: _Round) -> _Round:
             inside = state.least < -noise
             bounds = widen(region.bounds, jnp.where(inside, 0, state.widths))
-            view = select(inside, View(), View(states, price, depth))
-            seen = _in_other_units(problem, start.key, jnp.where(inside, 0, spread))
+            weighting = select(inside, Weighting(), leading)
             # Early rounds only lead the way. Many rounds mean a narrow valley.
             rough = jnp.maximum(3e-3 * 0.5 ** state.rounds.astype(dtype), 1e-5)
-            point, steps = descend(
-                plain(lambda params: barrier(seen, params, bounds, view)),
+            point, steps, curvature = descend(
+                plain(lambda params: barrier(problem, params, bounds, weighting)),
                 state.params,
                 jnp.where(inside, CENTRING_STEPS, self.steps),
-                jnp.where(inside, CENTRING_TOLERANCE, rough),
+                # Another optimiser may gain little at a step, and yet be far from done.
+                jnp.where(inside, CENTRING_TOLERANCE, rough)
+                * (self._optimizer is BFGS),
+                self._optimizer,
+                state.curvature,
             )
             excess = excesses(region.bounds, problem.poles(point.x))
             slack, worst = state.widths - excess, jnp.max(excess)
@@ -115,6 +124,7 @@ class RegionContinuation(RegionSolver):
                 status,
                 state.rounds + 1,
                 state.steps + steps,
+                state.curvature and curvature,
             )
 
         def unfinished(state: _Round) -> Array:
@@ -124,22 +134,15 @@ class RegionContinuation(RegionSolver):
         params, zero = start.params, jnp.zeros((), int)
         excess = excesses(region.bounds, problem.poles(params))
         worst = jnp.max(excess)
-        gap = jnp.array(_FIRST_GAPS, dtype)[turn % len(_FIRST_GAPS)]
         widths = jnp.maximum(excess + gap * (jnp.abs(worst) + 0.2), 0)
         status = jnp.where(may_stay(start, worst), Status.SUCCESS, Status.STEP_LIMIT)
         unmoved = jnp.array(-jnp.inf, dtype)
-        first = _Round(params, widths, params, worst, unmoved, status, zero, zero)
+        # Each round's barrier is much like the last, so BFGS keeps what it has learnt.
+        dense = self._optimizer is BFGS and len(params) <= DENSE_LIMIT
+        curvature = BFGS.init(params) if dense else None
+        first = _Round(
+            params, widths, params, worst, unmoved, status, zero, zero, curvature
+        )
         end = jax.lax.while_loop(unfinished, shrink, first)
-        cost = strain(problem, region, end.value)
-        return Attempt(end.best, end.status, end.steps, strain=cost)
-
-
-def _in_other_units(problem: Problem, key: Array, spread: Array) -> Problem:
-    """The problem whose closed loops are similar to these."""
-
-    def convert(stack: Scaled) -> Scaled:
-        t = jnp.exp(spread * jax.random.normal(key, stack.A.shape[-1:], spread.dtype))
-        rows = t[:, None]
-        return stack._replace(A=stack.A * t / rows, B=stack.B / rows, C=stack.C * t)
-
-    return replace(problem, stacks=tuple(map(convert, problem.stacks)))
+        cost = effort(problem, region, end.value)
+        return Attempt(end.best, end.status, end.steps, effort=cost)

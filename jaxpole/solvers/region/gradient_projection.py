@@ -142,14 +142,14 @@ class GradientProjectionFlow(RegionSolver):
         t = end.position[-1]
         failure = jnp.where(end.stalled, Status.STALLED, Status.STEP_LIMIT)
         status = jnp.where(t >= 1, Status.SUCCESS, failure)
-        params, strain = centred(problem, region, start, end.position[:-1])
+        params, effort = centred(problem, region, start, end.position[:-1])
         path = end.path
         if path is not None:
             poles = problem.unscale(problem.poles(params))
             last = jax.tree.map(lambda x: x[None], Path(t, problem.gain(params), poles))
             path = select(t >= 1, _extended(path, last), path)
         return Attempt(
-            params, status, end.steps, t, end.active, path=path, strain=strain
+            params, status, end.steps, t, end.active, path=path, effort=effort
         )
 
     def _follow(

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ...linalg.basics import epsilon, when
+from ...linalg.basics import when
 from ...linalg.eigen import eigvals
 from ...linalg.staircase import Staircase, staircase
+from ...linalg.tolerances import epsilon
 from ...model.targets.poles import Targets, pair
 
 

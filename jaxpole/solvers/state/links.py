@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...linalg.basics import epsilon, or_one
+from ...linalg.basics import or_one
+from ...linalg.tolerances import epsilon
 
 # A link this much weaker than another input could make it is worth replacing.
 _WEAK = 1e-3

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from ...linalg.basics import adjoint, epsilon, fold, full_precision, or_one, select
+from ...linalg.basics import adjoint, fold, full_precision, or_one, select
 from ...linalg.determinant import invert, solve
 from ...linalg.least_norm import least_norm
+from ...linalg.tolerances import rounding_noise
 from ...model.arrays import as_count, as_scalar
 from ...model.problem import Problem
 from ...model.targets.poles import Targets
@@ -146,7 +147,7 @@ def _orthonormal(vectors: Array) -> tuple[Array, Array]:
     energy = jnp.diagonal(gram, axis1=1, axis2=2).real[:, None]
     identity = jnp.broadcast_to(jnp.eye(gram.shape[-1], dtype=gram.dtype), gram.shape)
     # Just above the rounding of the Gram matrix, so that its factor exists.
-    ridge = jnp.where(energy > 0, epsilon(gram) ** 0.7 * energy, 1) * identity
+    ridge = jnp.where(energy > 0, rounding_noise(gram) * energy, 1) * identity
     mixing = solve_triangular(jnp.linalg.cholesky(gram + ridge, upper=True), identity)
     return vectors @ mixing, mixing
 

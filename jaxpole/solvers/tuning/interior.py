@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ...linalg.basics import epsilon, or_one, rounding_noise, select
+from ...linalg.basics import or_one, select
+from ...linalg.tolerances import epsilon, rounding_noise
 from ...model.problem import Problem
 from ...model.status import Ending, Status
 from ...model.targets.bounds import Bound, excesses
@@ -132,8 +133,8 @@ class BarrierDescent(Wrapper):
     minimises = "objective"
 
     @property
-    def patience(self) -> float:
-        return self.enough or super().patience
+    def compared(self) -> float:
+        return self.enough or super().compared
 
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
         attempt = self.inner.solve(problem, region, start)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...linalg.basics import or_one, rounding_noise, select
+from ...linalg.basics import or_one, select
+from ...linalg.tolerances import rounding_noise
 
 # The weak Wolfe conditions: the least share of the promised fall, and the greatest
 # share of the slope that may be left.

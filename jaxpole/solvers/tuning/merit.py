@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...linalg.basics import epsilon, soft_max
+from ...linalg.basics import soft_max
+from ...linalg.tolerances import epsilon
 from ...model.problem import Problem
 from ...model.targets.bounds import Bound
 from ..region.barrier import barrier

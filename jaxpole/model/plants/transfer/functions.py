@@ -57,7 +57,7 @@ class Improper(ValueError):
         powers, proper = np.zeros((longest, *shape)), np.empty(shape, object)
         for i, j in np.ndindex(shape):
             num, den = (np.ravel(x[i][j]).astype(float)[::-1] for x in self.args[:2])
-            whole, rest = rising.polydiv(num, den)
+            whole, rest = rising.polydiv(num, den)  # pyright: ignore
             powers[: len(whole), i, j] = whole
             proper[i, j] = rising.polyadd(rest, whole[0] * den)[::-1]
         degree = np.flatnonzero(powers.any(axis=(1, 2)))[-1]

@@ -13,8 +13,9 @@ from ..model.arrays import is_traced
 from ..model.loop import Loop
 from ..model.precision import Precision
 from ..model.structures.parametric import ParametricMap
-from ..objectives.base import Limit, closes_over_tracers, frozen
-from ..verdict.task import Task
+from ..objectives.base import Limit
+from ..objectives.frozen import closes_over_tracers, frozen
+from .task import Task
 
 
 @contextlib.contextmanager
@@ -49,7 +50,10 @@ def _frozen(task: Task, params: Any) -> Task:
         def shapes(bare: Task, params: Any) -> list[Loop]:
             zero = jnp.zeros(bare.structure.size, bare.plants[0].A.dtype)
             described = bare.structure.describe(zero) if params is None else params
-            return bare.first_loops(bare.structure.gain(zero), described)
+            K = bare.structure.gain(zero)
+            # The order is no array.
+            loops = bare.each_loop(lambda loop: loop._replace(order=None), K, described)
+            return jax.tree.map(lambda x: x[0], loops)
 
         bare = replace(task, objective=None, limits=(), seed=None)
         found = jax.eval_shape(shapes, bare, params)

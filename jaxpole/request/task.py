@@ -1,4 +1,4 @@
-"""What a gain is judged against: the caller's plants, goal and objective."""
+"""A request: the caller's plants, a structure on them, and the requirements."""
 
 from collections.abc import Callable
 from dataclasses import field, replace
@@ -7,21 +7,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from ..linalg.basics import soft_max
-from ..linalg.eigen import eigvals
-from ..linalg.frequency.checks import Estimate
 from ..model.arrays import STATIC, record
 from ..model.loop import Loop, augment, close, plane_origin
 from ..model.plants.stacks import Stacks, each, each_plant, joined
 from ..model.plants.system import System
 from ..model.precision import precision_of
 from ..model.problem import Problem, make_problem
+from ..model.requirement import Requirement
 from ..model.structures.static import GainMap
-from ..model.targets.ignored_modes import Ignored, parked, without
+from ..model.targets.ignored_modes import Ignored, shifted, without
 from ..model.units import Units, loop_units, matrix_units
-from ..objectives import Limit, Objective
+from ..objectives.base import Cost, Limit, Objective
 from ..objectives.norms import softened
 from ..results.limits import overshoot
 from .goals import Goal
@@ -49,6 +48,15 @@ class Task:
     limits: tuple[Limit, ...] = ()
     softness: float = field(metadata=STATIC, default=0.0)
     """The relative width to which ties between peaks, or plants, are rounded off."""
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        limits = [x.with_objective(self._soft(x.objective)) for x in self.limits]
+        cost = [] if self.objective is None else [Cost(self._soft(self.objective))]
+        return self.goal, *limits, *cost
+
+    def _soft(self, objective: Objective) -> Objective:
+        return softened(objective, self.softness) if self.softness else objective
 
     def precision(self) -> Any:
         numbers = (self.plants, self.structure, self.goal, self.objective, self.init)
@@ -91,7 +99,7 @@ class Task:
             None if task.objective is None else task.cost,
         )
         problem = replace(problem, limits=task.overshoots if task.limits else None)
-        return problem if task.ignored is None else parked(problem, task.ignored)
+        return problem if task.ignored is None else shifted(problem, task.ignored)
 
     def bound_poles(self, poles: tuple[Array, ...]) -> tuple[Array, ...]:
         """The poles that the goal binds: all but the ignored modes."""
@@ -99,7 +107,7 @@ class Task:
             return poles
         return tuple(each(without, *x) for x in zip(self.ignored, poles, strict=True))
 
-    def _each_loop(
+    def each_loop(
         self, function: Callable[[Loop], Any], K: Float[Array, "m p"], described: Any
     ) -> list[Any]:
         """For each stack, a function of each loop. `described` is as `Design.params`."""
@@ -116,29 +124,13 @@ class Task:
         rows = zip(self.plants, numbers, ignored, strict=True)
         return [each_plant(of_plant, *row) for row in rows]
 
-    def first_loops(self, K: Float[Array, "m p"], described: Any) -> list[Loop]:
-        """The first loop of each stack, without its `order`, which is no array."""
-        loops = self._each_loop(lambda loop: loop._replace(order=None), K, described)
-        return jax.tree.map(lambda x: x[0], loops)
-
-    def _on_each_plant(
-        self, method: str, objective: Objective, K: Float[Array, "m p"], described: Any
-    ) -> Any:
-        objective = softened(objective, self.softness) if self.softness else objective
-        found = joined(self._each_loop(getattr(objective, method), K, described))
-        return jax.tree.map(lambda x: x.astype(K.dtype), found)
-
     def values(
         self, objective: Objective, K: Float[Array, "m p"], described: Any
     ) -> Float[Array, " plants"]:
         """An objective on each plant, as a search sees it."""
-        return self._on_each_plant("__call__", objective, K, described)
-
-    def estimates(
-        self, objective: Objective, K: Float[Array, "m p"], described: Any
-    ) -> Estimate:
-        """An objective on each plant, as a verdict does."""
-        return self._on_each_plant("estimate", objective, K, described)
+        return joined(self.each_loop(self._soft(objective), K, described)).astype(
+            K.dtype
+        )
 
     def total(self, costs: Float[Array, " plants"]) -> Float[Array, ""]:
         return soft_max(costs, self.softness) if self.worst_case else jnp.mean(costs)
@@ -153,13 +145,3 @@ class Task:
     def overshoots(self, K: Float[Array, "m p"], described: Any) -> Array:
         values = [self.values(x.objective, K, described) for x in self.limits]
         return overshoot(jnp.stack(values), self.bounds())
-
-    def poles(self, K: Float[Array, "m p"]) -> tuple[Complex[Array, "N n"], ...]:
-        """The poles of the caller's own plants under K; NaN if a loop is not finite."""
-
-        def of_plant(plant: System) -> Array:
-            A = close(plant, K, self.order, self.feedthrough).A
-            finite = jnp.all(jnp.isfinite(A))
-            return jnp.where(finite, eigvals(jnp.where(finite, A, 0)), jnp.nan)
-
-        return tuple(each_plant(of_plant, stack) for stack in self.plants)

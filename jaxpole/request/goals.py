@@ -1,18 +1,19 @@
-"""What a design must achieve, and the rules that say whether its poles do."""
+"""The two requirements on the poles: targets, and a region."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..linalg.basics import epsilon
+from ..linalg.tolerances import half_digits
 from ..model.arrays import record
-from ..model.loop import plane_origin
+from ..model.loop import Loop, plane_origin
 from ..model.plants.stacks import each_plant
 from ..model.plants.system import System
 from ..model.problem import Problem
+from ..model.requirement import Finding, Requirement
 from ..model.targets.bounds import boundary_noise, excesses
 from ..model.targets.kept_modes import Keep
 from ..model.targets.poles import (
@@ -35,25 +36,12 @@ _ON_EDGE = 1e-3
 _LEAK = 1e-2
 
 
-class Verdict(NamedTuple):
-    met: Bool[Array, ""]
-    violation: Float[Array, ""]
-    """The relative pole error, or minus the margin."""
-    shortfall: Float[Array, ""]
-    """What further starts could still gain: zero if nothing. It ignores `rtol`."""
-    near: Bool[Array, ""]
-    """Whether the violation is within `rtol`, met or not."""
-    active: Bool[Array, " bounds"] | None = None
-    overshoot: Float[Array, ""] | None = None
-    """The greatest share by which a limit is exceeded, if there are limits."""
-
-
 def judge_paired(
     targets: Any, sizes: Array, poles: Any, error: Array, rtol: Any, discrete: bool
-) -> Verdict:
+) -> Finding:
     """The rule for exact targets, each with its pole. A last axis may hold lanes."""
     # A target nearer the boundary than rounding moves a double pole counts as on it.
-    clearance = epsilon(sizes) ** 0.5
+    clearance = half_digits(sizes)
     # A small relative error can still cross the stability boundary. Without dt,
     # targets that are stable in the z-plane only are held to that boundary.
     stable = jnp.stack(
@@ -65,7 +53,7 @@ def judge_paired(
         jnp.where(left & (not discrete), poles.real >= 0, outside), axis=0
     )
     near = error <= rtol
-    return Verdict(near & ~crossed, error, jnp.where(crossed, jnp.inf, error), near)
+    return Finding(error, near & ~crossed, near, jnp.where(crossed, jnp.inf, error))
 
 
 def _own_pace(stack: System, modes: Array) -> Float[Array, ""]:
@@ -81,14 +69,13 @@ def _own_pace(stack: System, modes: Array) -> Float[Array, ""]:
     return jnp.where(jnp.isfinite(slowest), jnp.maximum(slowest, leak), unit)
 
 
-class Goal(abc.ABC):
-    """An argument `speed` is `Problem.norm`, and a stack stands for any plant."""
+class Goal(Requirement):
+    """A requirement on the poles, which sets the units and the solvers of a search.
+
+    An argument `speed` is `Problem.norm`, and a stack stands for any of its plants.
+    """
 
     rtol: Any
-
-    @abc.abstractmethod
-    def is_valid(self, plant: System) -> Bool[Array, ""]:
-        """The checks that raise on concrete input, for traced input."""
 
     @abc.abstractmethod
     def speed(self, stack: System) -> Float[Array, ""]:
@@ -102,11 +89,6 @@ class Goal(abc.ABC):
 
     @abc.abstractmethod
     def for_solver(self, stack: System, problem: Problem) -> Any: ...
-
-    @abc.abstractmethod
-    def judge(
-        self, plant: System, poles: Complex[Array, " n"], speed: Array
-    ) -> Verdict: ...
 
     @abc.abstractmethod
     def blocking(
@@ -178,7 +160,10 @@ class PoleGoal(Goal):
         )
         return Replacement(moved, targets, spared)
 
-    def judge(self, plant: System, poles: Array, speed: Array) -> Verdict:
+    def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
+        return self.finding(loop.plant, poles, norm)
+
+    def finding(self, plant: System, poles: Array, speed: Array) -> Finding:
         # An error that is rounding noise has no derivative.
         plant, poles, self = jax.lax.stop_gradient((plant, poles, self))
         targets, k = self._with_kept(plant, speed), len(self.poles)
@@ -238,13 +223,13 @@ class RegionGoal(Goal):
             self.relax,
         )
 
-    def judge(self, plant: System, poles: Array, speed: Array) -> Verdict:
-        excess = excesses(bounds_of(self.region, plant.dt), poles)
-        outside = ~(excess < -boundary_noise(poles, speed))
-        met, violation = ~jnp.any(outside), jnp.max(excess)
-        near = violation <= self.rtol * jnp.min(jnp.abs(poles - plane_origin(plant)))
-        shortfall = jnp.where(met, 0, jnp.inf).astype(violation.dtype)
-        return Verdict(met, violation, shortfall, near, outside)
+    def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
+        excess = excesses(bounds_of(self.region, loop.dt), poles)
+        outside, violation = ~(excess < -boundary_noise(poles, norm)), jnp.max(excess)
+        near = violation <= self.rtol * jnp.min(
+            jnp.abs(poles - plane_origin(loop.plant))
+        )
+        return Finding(violation, ~jnp.any(outside), near, active=outside)
 
     def blocking(self, plant: System, modes: Array, speed: Array) -> Array:
         return excess_of(self.region, plant.dt, modes) >= -boundary_noise(modes, speed)

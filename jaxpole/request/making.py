@@ -14,10 +14,10 @@ from ..model.plants.stacks import stacks_of, with_dt
 from ..model.plants.system import System, as_system, has_feedthrough, in_step, is_system
 from ..model.structures.compensators import realise
 from ..model.structures.parametric import Parametric, as_block, outline_of
-from ..verdict.goals import Goal, PoleGoal
-from ..verdict.task import Task
 from .budget import require_room
 from .criteria import as_criterion, as_limits, in_step_with_weights, without_feedthrough
+from .goals import Goal, PoleGoal
+from .task import Task
 
 
 def make_task(

@@ -4,8 +4,8 @@ import os
 
 from ..model.targets.regions import bound_names
 from ..solvers.base import Sizes, Solver
-from ..verdict.goals import PoleGoal, RegionGoal
-from ..verdict.task import Task
+from .goals import PoleGoal, RegionGoal
+from .task import Task
 
 _LIMIT = 16e9
 # The n x n matrices that any search holds for each plant, as XLA counts them: for state

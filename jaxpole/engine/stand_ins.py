@@ -1,0 +1,107 @@
+"""Search on a stand-in for the task, judge on the task itself, refine, and go again."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..analysis.reduction import small_models
+from ..model.status import Status
+from ..model.structures.parametric import ParametricMap
+from ..request.goals import RegionGoal
+from ..request.task import Task
+from ..runtime.compiling import compiled
+from ..verdict.judging import judge
+from .pipeline import Plan, conclude, keep_best, solve
+from .search import Candidate, search
+
+# A model may drop Hankel singular values up to this share of the largest.
+_TOLERANCE = 1e-4
+# A miss that the task repeats to within this share is not the stand-in's fault.
+_SAME_MISS = 1e-2
+
+
+class StandIn(NamedTuple):
+    """A task with the same structure that is cheaper to search."""
+
+    task: Task
+    name: str
+    norm: Array | np.ndarray
+    """`Problem.norm` of the task that it stands for."""
+    refined: Callable[[Candidate], "StandIn | None"]
+    """A truer one, given what the verdict found; None if there is none."""
+
+
+def _reduced_models(task: Task) -> StandIn | None:
+    """For a large plant and a region, ever larger models of it."""
+    if not isinstance(task.goal, RegionGoal):
+        return None
+    models = small_models(task.plants, task.goal.region, _TOLERANCE)
+
+    def larger(_: Candidate | None = None) -> StandIn | None:
+        if (model := next(models, None)) is None:
+            return None
+        name = f"a model of {model.size} states"
+        return StandIn(replace(task, plants=model.stacks), name, model.norm, larger)
+
+    return larger()
+
+
+def solve_concrete(task: Task, plan: Plan) -> tuple[Candidate, Plan]:
+    """As `solve`, with a plan whose `shortcut` says what was done.
+
+    If no stand-in will do, the search runs on the task itself, from the last gain found.
+    """
+    stand_in, best = _reduced_models(task) if plan.stand_in_starts else None, None
+    while stand_in is not None:
+        found, judged = _search_on(stand_in, task, plan)
+        best = _with_work_of(best, judged)
+        if np.asarray(judged.status) == Status.SUCCESS or _misses_alike(found, judged):
+            note = f"searched on {stand_in.name}, judged on the whole plant"
+            return conclude(task, best, plan.lenient), replace(plan, shortcut=note)
+        stand_in = stand_in.refined(judged)
+    takes_init = task.init is None and not isinstance(task.structure, ParametricMap)
+    if best is not None and takes_init and np.isfinite(best.measured.K).all():
+        task = replace(task, init=best.measured.K)
+    return _with_work_of(best, solve(task, plan)), plan
+
+
+def _search_on(
+    stand_in: StandIn, task: Task, plan: Plan
+) -> tuple[Candidate, Candidate]:
+    """The best on the stand-in, and the same on the task, where each new best is judged."""
+    judged: list[Candidate] = []
+
+    def seen(found: Candidate) -> None:
+        if not judged or not np.array_equal(found.measured.K, judged[-1].measured.K):
+            judged.append(_judged_on(task, found, stand_in.norm))
+        judged[-1] = judged[-1]._replace(steps=found.steps, starts=found.starts)
+        keep_best(task, judged[-1])
+
+    found = search(plan.solvers[0], stand_in.task, 0, plan.stand_in_starts, seen)
+    return found, judged[-1]
+
+
+@compiled()
+def _judged_on(task: Task, found: Candidate, norm: Array | np.ndarray) -> Candidate:
+    params, K, _, _, described, *_ = found.measured
+    measured, verdict = judge(task, K, described, jnp.asarray(norm))
+    return found._replace(
+        measured=measured._replace(params=params), status=verdict.status(found.status)
+    )
+
+
+def _misses_alike(found: Candidate, judged: Candidate) -> bool:
+    seen, true = (np.max(np.asarray(x.measured.violation)) for x in (found, judged))
+    failed = np.asarray(found.status) != Status.SUCCESS
+    return bool(failed and abs(true - seen) <= _SAME_MISS * abs(true))
+
+
+def _with_work_of(earlier: Candidate | None, best: Candidate) -> Candidate:
+    if earlier is None:
+        return best
+    steps, starts = np.add((earlier.steps, earlier.starts), (best.steps, best.starts))
+    return best._replace(steps=steps, starts=starts)

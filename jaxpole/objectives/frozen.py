@@ -1,0 +1,74 @@
+"""An objective of the caller's, as the code that it runs now."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..linalg.frequency.checks import Estimate
+from ..model.loop import Loop
+from ..runtime.snapshots import Snapshot, is_own, snapshot
+from .base import Function, Objective, map_terms, terms_of
+
+
+class Frozen(Objective):
+    """The caller's objective as it was at one moment, for each size of loop."""
+
+    snapshots: dict[int, tuple[Snapshot, ...]]
+    """Of the call and, if the objective has its own, of the estimate."""
+    distinct: bool = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __call__(self, loop: Loop) -> Array:
+        return self.snapshots[len(loop.A)][0](loop._replace(order=None))
+
+    def estimate(self, loop: Loop) -> Estimate:
+        _, *own = self.snapshots[len(loop.A)]
+        return (
+            Estimate(*own[0](loop._replace(order=None)))
+            if own
+            else super().estimate(loop)
+        )
+
+    @property
+    def needs_distinct_poles(self) -> bool:
+        return self.distinct
+
+    def __str__(self) -> str:
+        return self.name
+
+
+def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
+    """With a snapshot of each term that the caller wrote, for loops like `loops()`."""
+
+    def freeze(term: Objective) -> Objective:
+        if is_own(term.rest if isinstance(term, Function) else type(term)):
+            return term
+        exact = type(term).estimate is not Objective.estimate
+        snapshots = {
+            len(x.A): tuple(
+                snapshot(
+                    partial(_at_order, name, x.order), term, x._replace(order=None)
+                )
+                for name in ("__call__", "estimate")[: 1 + exact]
+            )
+            for x in loops()
+        }
+        return Frozen(snapshots, term.needs_distinct_poles, str(term))
+
+    return map_terms(freeze, objective)
+
+
+def closes_over_tracers(objective: Objective) -> bool:
+    terms = [x for x in terms_of(objective) if isinstance(x, Frozen)]
+    return any(x[0].tracers for term in terms for x in term.snapshots.values())
+
+
+def _at_order(method: str, order: int, objective: Objective, loop: Loop) -> Any:
+    return jax.tree.map(
+        jnp.asarray, getattr(objective, method)(loop._replace(order=order))
+    )

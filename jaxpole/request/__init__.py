@@ -1,0 +1,1 @@
+"""What a caller asks for, checked and ready to compile."""
