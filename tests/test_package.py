@@ -12,6 +12,7 @@ import jaxpole as jp
 from docs.refresh import PAGES, run
 
 ROOT = Path(__file__).parents[1]
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 FLOORS = {
     "linalg": 1,
     "runtime": 1,
@@ -34,11 +35,22 @@ FLOORS = {
 )
 @pytest.mark.slow
 def test_the_examples_run_and_show_their_output(page, tmp_path):
-    def blocks(text):
-        return re.findall(r"^```\w+", text, re.M)
+    shown, printed = (
+        outputs(x) for x in (page.read_text("utf-8"), run(page, tmp_path))
+    )
+    assert [NUMBER.sub("#", x).split() for x in printed] == [
+        NUMBER.sub("#", x).split() for x in shown
+    ]
+    for new, old in zip(printed, shown, strict=True):
+        # A search ends a little elsewhere on another processor, and a tiny error anywhere.
+        numbers = [list(map(float, NUMBER.findall(x))) for x in (new, old)]
+        assert numbers[0] == pytest.approx(numbers[1], rel=0.02, abs=1e-3), old
 
-    # The last digits of a gain vary between machines, so the outputs may differ.
-    assert blocks(run(page, tmp_path)) == blocks(page.read_text("utf-8"))
+
+def outputs(page):
+    """The lines that a page shows as printed, but for those that count steps."""
+    blocks = re.findall(r"^```\n\n```text\n(.*?)^```", page, re.M | re.S)
+    return [x for block in blocks for x in block.splitlines() if " steps" not in x]
 
 
 def test_every_link_and_picture_exists():
@@ -94,6 +106,24 @@ def test_no_import_runs_upward():
 def test_imports_form_no_circle():
     order = list(TopologicalSorter(imports()).static_order())
     assert order.index("jaxpole.results.report") < order.index("jaxpole.results.design")
+
+
+def test_only_the_verdict_says_success():
+    """Elsewhere the status is only compared, or is a solver's claim."""
+    for name, (_, tree) in sources().items():
+        if name.split(".")[1:2] in (["engine"], ["verbs"], ["request"]):
+            compared = {
+                id(x)
+                for y in ast.walk(tree)
+                if isinstance(y, ast.Compare) or is_claim(y)
+                for x in ast.walk(y)
+            }
+            uses = [x for x in ast.walk(tree) if getattr(x, "attr", "") == "SUCCESS"]
+            assert all(id(x) in compared for x in uses), name
+
+
+def is_claim(node):
+    return isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "status"
 
 
 def test_traced_eigenvalues_have_one_entry_point():

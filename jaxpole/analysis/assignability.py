@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..linalg.realisation import Realisation
+from ..model.plants.system import SystemLike
+from ..model.structures.compensators import AnyStructure
 from ..model.structures.static import Affine, as_gain_map
 from .ranks.decisions import Margin, Ranks
 from .ranks.matrices import require_concrete, to_matrices, with_fixed_gain
@@ -32,7 +34,7 @@ class Assignability:
 
 
 def assignability(
-    plant: Any, structure: Any = None, rtol: float | None = None
+    plant: SystemLike, structure: AnyStructure | None = None, rtol: float | None = None
 ) -> Assignability:
     """The generic rank of the map from a structure's parameters to the poles.
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..linalg.realisation import Realisation
-from ..model.plants.system import System
+from ..model.plants.system import System, SystemLike
 from .ranks.decisions import Margin, Ranks
 from .ranks.matrices import to_matrices
 from .ranks.scaling import scale
@@ -41,7 +41,7 @@ class Decomposition:
         )
 
 
-def controllability(plant: Any, rtol: float | None = None) -> Decomposition:
+def controllability(plant: SystemLike, rtol: float | None = None) -> Decomposition:
     """The rank, indices and uncontrollable modes of (A, B), and its staircase form.
 
     Orthogonal reduction of the balanced pair to block upper Hessenberg form (Misra
@@ -52,7 +52,7 @@ def controllability(plant: Any, rtol: float | None = None) -> Decomposition:
     return _decompose(plant, rtol, dual=False)
 
 
-def observability(plant: Any, rtol: float | None = None) -> Decomposition:
+def observability(plant: SystemLike, rtol: float | None = None) -> Decomposition:
     """The dual of `controllability`, for (A, C). Its form is block lower Hessenberg."""
     return _decompose(plant, rtol, dual=True)
 

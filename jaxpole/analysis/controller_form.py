@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..linalg.realisation import Realisation
 from ..model.arrays import as_gain, as_matrix
+from ..model.plants.system import SystemLike
 from .controllability import controllability
 from .ranks.decisions import EPS, Margin, Ranks
 from .ranks.matrices import require_concrete, to_matrices
@@ -72,7 +73,7 @@ class ControllerForm:
         )
 
 
-def controller_form(plant: Any, rtol: float | None = None) -> ControllerForm:
+def controller_form(plant: SystemLike, rtol: float | None = None) -> ControllerForm:
     """The controller canonical form of a controllable (A, B).
 
     Phatak and Keerthi (1991), appendix: K = U^-1 (K_bar + Gamma T). The indices come

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..linalg.realisation import Realisation
+from ..model.plants.system import SystemLike
+from ..model.structures.compensators import AnyStructure
 from ..model.structures.static import Affine
 from .ranks.criteria import loop_strength
 from .ranks.decisions import Margin
@@ -52,7 +54,9 @@ class FixedModes:
         return f"FixedModes(modes=[{format_modes(self.modes)}], {self.margin})"
 
 
-def fixed_modes(plant: Any, structure: Any, rtol: float | None = None) -> FixedModes:
+def fixed_modes(
+    plant: SystemLike, structure: AnyStructure | None, rtol: float | None = None
+) -> FixedModes:
     """The modes that stay under every gain, static or dynamic, of a structure.
 
     `structure` is a `Decentralized`, a `Pattern`, whose fixed entries are applied

@@ -1,11 +1,11 @@
 """The groups of stations that can be designed apart."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool
 
 from ..linalg.realisation import Realisation
+from ..model.plants.system import SystemLike
+from ..model.structures.compensators import AnyStructure
 from .ranks.graphs import components, paths
 from .ranks.matrices import to_matrices, with_fixed_gain
 from .ranks.scaling import scale
@@ -13,7 +13,7 @@ from .ranks.structure import free_links, stations_of
 
 
 def station_groups(
-    plant: Any, structure: Any, rtol: float | None = None
+    plant: SystemLike, structure: AnyStructure | None, rtol: float | None = None
 ) -> tuple[tuple[int, ...], ...]:
     """Partition the stations so that no group's inputs reach another group's outputs.
 

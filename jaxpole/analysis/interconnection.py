@@ -2,13 +2,22 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ..model.arrays import as_matrix, is_traced
+from ..linalg.realisation import Realisation
+from ..model.arrays import MatrixLike, as_matrix, is_traced
 from ..model.plants.sampling import common_dt
-from ..model.plants.system import System, as_plant, as_system, is_system, static_gain
+from ..model.plants.system import (
+    System,
+    SystemLike,
+    as_plant,
+    as_system,
+    is_system,
+    static_gain,
+)
 from ..model.plants.variations import feedback
 from ..model.structures.static import Decentralized
 from . import controllability, observability
@@ -31,14 +40,14 @@ class Interconnection:
         return iter((self.plant, self.structure))
 
 
-def interconnect(subsystems: Iterable[Any], interaction: Any) -> Interconnection:
+def interconnect(
+    subsystems: Iterable[Any], interaction: SystemLike | MatrixLike
+) -> Interconnection:
     """Couple subsystems by u = interaction(y) + v, with a station for each.
 
     y and u stack all the subsystems' outputs and inputs, and v is the plant's input.
     The interaction is a matrix P, or a system (M, L, N, P) whose states come last.
     """
-    from scipy.linalg import block_diag
-
     parts = [as_plant(x, name=f"subsystems[{k}]") for k, x in enumerate(subsystems)]
     if not parts:
         raise ValueError("subsystems is empty")
@@ -51,9 +60,7 @@ def interconnect(subsystems: Iterable[Any], interaction: Any) -> Interconnection
     # A gain, or bare matrices, have no time base of their own.
     if link.dt is not None or (is_system(interaction) and link.n_states):
         dt = common_dt(dt, link.dt, "subsystems and interaction")
-    A, B, C, D = (
-        block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD"
-    )
+    A, B, C, D = reduce(Realisation.beside, (part.matrices for part in parts))
     if link.D.shape != D.T.shape:
         raise ValueError(
             f"interaction must take the {D.shape[0]} outputs to the {D.shape[1]} inputs, "

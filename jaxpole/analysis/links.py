@@ -6,7 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Complex
 
-from ..model.arrays import as_numbers
+from ..model.arrays import MatrixLike, as_numbers
+from ..model.plants.system import SystemLike
+from ..model.structures.compensators import AnyStructure
 from ..model.structures.static import Pattern
 from .ranks.matrices import require_concrete, to_matrices, with_fixed_gain
 from .ranks.scaling import scale
@@ -41,7 +43,10 @@ class ExtraLinks:
 
 
 def extra_links(
-    plant: Any, structure: Any, modes: Any = None, rtol: float | None = None
+    plant: SystemLike,
+    structure: AnyStructure | None,
+    modes: MatrixLike | None = None,
+    rtol: float | None = None,
 ) -> ExtraLinks:
     """The fewest new links that free `modes`, or all the fixed modes by default.
 

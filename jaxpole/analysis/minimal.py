@@ -1,11 +1,11 @@
 """The controllable and observable part of a plant."""
 
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import numpy as np
 
 from ..linalg.realisation import Realisation
-from ..model.plants.system import System
+from ..model.plants.system import System, SystemLike
 from .ranks.decisions import Margin, Ranks
 from .ranks.matrices import to_matrices
 from .ranks.scaling import Scaled, scale
@@ -14,14 +14,17 @@ from .ranks.staircase import reached_states, staircase
 
 @overload
 def minimal(
-    plant: Any, rtol: float | None = None, *, return_margin: Literal[False] = False
+    plant: SystemLike,
+    rtol: float | None = None,
+    *,
+    return_margin: Literal[False] = False,
 ) -> System: ...
 @overload
 def minimal(
-    plant: Any, rtol: float | None = None, *, return_margin: Literal[True]
+    plant: SystemLike, rtol: float | None = None, *, return_margin: Literal[True]
 ) -> tuple[System, Margin]: ...
 def minimal(
-    plant: Any, rtol: float | None = None, *, return_margin: bool = False
+    plant: SystemLike, rtol: float | None = None, *, return_margin: bool = False
 ) -> System | tuple[System, Margin]:
     """A `System` with the same transfer function and the fewest states, perhaps none.
 

@@ -1,12 +1,13 @@
 """The transfer function matrix, entry by entry."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
 from ..linalg.realisation import Realisation
+from ..model.plants.system import SystemLike
 from .minimal import connected_part, minimal_part
 from .ranks.decisions import Margin, Ranks
 from .ranks.matrices import to_matrices
@@ -35,7 +36,7 @@ class TransferFunction:
         return f"TransferFunction(degrees={degrees}, dt={self.dt}, {self.margin})"
 
 
-def transfer_function(plant: Any, rtol: float | None = None) -> TransferFunction:
+def transfer_function(plant: SystemLike, rtol: float | None = None) -> TransferFunction:
     """The numerator and denominator of each entry, with no common factor.
 
     Misra (1987), Algorithm 6.1: each entry is balanced, reduced to a minimal Hessenberg

@@ -1,11 +1,12 @@
 """The invariant zeros of a plant of any shape."""
 
-from typing import Any, Literal, overload
+from typing import Literal, overload
 
 import numpy as np
 from jaxtyping import Complex
 
 from ..linalg.realisation import Realisation
+from ..model.plants.system import SystemLike
 from .ranks.decisions import Margin, Ranks
 from .ranks.matrices import to_matrices
 from .ranks.scaling import scale
@@ -13,14 +14,17 @@ from .ranks.scaling import scale
 
 @overload
 def zeros(
-    plant: Any, rtol: float | None = None, *, return_margin: Literal[False] = False
+    plant: SystemLike,
+    rtol: float | None = None,
+    *,
+    return_margin: Literal[False] = False,
 ) -> Complex[np.ndarray, " k"]: ...
 @overload
 def zeros(
-    plant: Any, rtol: float | None = None, *, return_margin: Literal[True]
+    plant: SystemLike, rtol: float | None = None, *, return_margin: Literal[True]
 ) -> tuple[Complex[np.ndarray, " k"], Margin]: ...
 def zeros(
-    plant: Any, rtol: float | None = None, *, return_margin: bool = False
+    plant: SystemLike, rtol: float | None = None, *, return_margin: bool = False
 ) -> Complex[np.ndarray, " k"] | tuple[Complex[np.ndarray, " k"], Margin]:
     """The finite s at which [[A - s I, B], [C, D]] falls below its normal rank, sorted.
 

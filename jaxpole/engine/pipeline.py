@@ -205,7 +205,7 @@ def solve_traced(task: Task, plan: Plan) -> Candidate:
 
 
 def _screen(task: Task) -> tuple[Task, Array]:
-    """Replace non-finite numbers, which could hang a whole batch, and flag bad input."""
+    """Replace non-finite numbers, which could hang a whole batch, and name any flaw."""
     numbers, rest = eqx.partition(task, eqx.is_inexact_array)
     finite = jnp.all(
         jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(numbers)])
@@ -219,5 +219,5 @@ def _screen(task: Task) -> tuple[Task, Array]:
     valid = jnp.all(joined(checks))
     if task.plants[0].dt is not None:
         valid &= task.plants[0].dt > 0
-    flaw = jnp.where(valid, Status.SUCCESS, Status.INVALID_INPUT)
+    flaw = jnp.where(valid, 0, Status.INVALID_INPUT)
     return task, jnp.where(finite, flaw, Status.NON_FINITE_INPUT)

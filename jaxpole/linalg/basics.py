@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.core
@@ -13,8 +13,12 @@ from jaxtyping import Array, Float, Inexact
 
 from .tolerances import epsilon
 
-# NumPy for a caller who gave lists or NumPy, and JAX for one who gave JAX.
-AnyArray: TypeAlias = Any
+# NumPy for a caller who gave lists or NumPy, and JAX for one who gave JAX. A type checker
+# cannot follow that, and would refuse either use of the union.
+if TYPE_CHECKING:
+    AnyArray: TypeAlias = Any
+else:
+    AnyArray = np.ndarray | jax.Array
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 

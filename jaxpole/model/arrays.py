@@ -2,7 +2,8 @@
 
 import dataclasses
 import numbers
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.core
@@ -12,6 +13,15 @@ import numpy as np
 from ..linalg.basics import AnyArray as AnyArray
 from ..linalg.basics import namespace as namespace
 
+ScalarLike: TypeAlias = float | np.number | np.ndarray | jax.Array
+# Nested lists may hold fractions, SymPy's numbers or traced values.
+MatrixLike: TypeAlias = ScalarLike | complex | Sequence[object]
+
+
+class Checked(Any):
+    """To a type checker, an `AnyArray` that is no longer a mere `MatrixLike`."""
+
+
 Record = TypeVar("Record")
 
 
@@ -19,9 +29,9 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
-def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> AnyArray:
+def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Checked:
     """A finite array: JAX in its own precision, and all else as a NumPy double copy."""
-    array = value if isinstance(value, jax.Array) else _from_host(name, value)
+    array: Any = value if isinstance(value, jax.Array) else _from_host(name, value)
     if array.dtype.kind in "biu":
         with jax.ensure_compile_time_eval():
             array = array * 1.0  # A weak type, so that the other arrays decide.
@@ -38,7 +48,7 @@ def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> AnyArra
                 f"{name} must be finite, but {name}{where or ''} is {entry} "
                 "(NaN and infinity are not allowed)"
             )
-    return array
+    return cast(Checked, array)
 
 
 def _from_host(name: str, value: Any) -> AnyArray:
@@ -84,7 +94,7 @@ def as_scalar(name: str, value: Any) -> AnyArray:
     return array if isinstance(array, jax.Array) else float(array)
 
 
-def as_matrix(name: str, value: Any, flat: tuple[int, int] = (1, -1)) -> AnyArray:
+def as_matrix(name: str, value: Any, flat: tuple[int, int] = (1, -1)) -> Checked:
     """A matrix. A scalar or a vector is given the shape `flat`."""
     array = as_numbers(name, value)
     if array.ndim > 2:
@@ -119,7 +129,7 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
     return count
 
 
-def as_positive(name: str, value: Any) -> AnyArray:
+def as_positive(name: str, value: Any) -> Checked:
     scalar = as_scalar(name, value)
     if not is_traced(scalar) and scalar <= 0:
         raise ValueError(f"{name} must be positive, but it is {scalar}")

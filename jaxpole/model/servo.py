@@ -3,8 +3,9 @@
 Here a signal is a matrix: its rows say how it follows from the states and the inputs.
 """
 
+from collections.abc import Iterable
 from dataclasses import field, replace
-from typing import Any
+from typing import Any, TypeVarTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..linalg.realisation import Realisation
 from .arrays import (
     STATIC,
     AnyArray,
+    Checked,
     as_matrix,
     is_traced,
     namespace,
@@ -22,6 +24,7 @@ from .loop import Loop, plane_origin
 from .plants.sampling import common_dt
 from .plants.system import (
     System,
+    SystemLike,
     as_plant,
     as_system,
     at_dt,
@@ -33,6 +36,9 @@ from .plants.system import (
 from .plants.variations import as_indices
 from .precision import precision_of
 from .structures.parametric import from_block
+from .types import ControllerLike, HasController
+
+Parts = TypeVarTuple("Parts")
 
 
 @record
@@ -101,7 +107,13 @@ class Servo:
         return f"Servo(track={list(self.track)}, law with {self.law.n_states} states)"
 
 
-def state_servo(plant: Any, K: Any, L: Any = None, *, track: Any = None) -> Servo:
+def state_servo(
+    plant: SystemLike,
+    K: ControllerLike,
+    L: ControllerLike | None = None,
+    *,
+    track: int | Iterable[int] | None = None,
+) -> Servo:
     """State feedback that makes the outputs in `track`, by default all, follow r.
 
     With a column of K for each state, a feedforward holds the model at the reference:
@@ -138,7 +150,11 @@ def state_servo(plant: Any, K: Any, L: Any = None, *, track: Any = None) -> Serv
 
 
 def output_servo(
-    plant: Any, controller: Any = None, *, track: Any = None, feedforward: bool = False
+    plant: SystemLike | HasController | Loop,
+    controller: ControllerLike | None = None,
+    *,
+    track: int | Iterable[int] | None = None,
+    feedforward: bool = False,
 ) -> Servo:
     """Output feedback that makes the outputs in `track`, by default all, follow r.
 
@@ -175,7 +191,9 @@ def output_servo(
     return Servo(_system(rates, u, plant.dt), plant, track, False)
 
 
-def observer_controller(plant: Any, K: Any, L: Any) -> System:
+def observer_controller(
+    plant: SystemLike, K: ControllerLike, L: ControllerLike
+) -> System:
     """The controller, for u = -controller(y), that applies K to an observer's estimate.
 
     The closed loop has the poles of A - B K and those of A - L C. A discrete observer
@@ -244,7 +262,7 @@ def _is_singular(M: AnyArray) -> bool:
     return growth * np.finfo(M.dtype).eps > 1e-2
 
 
-def _in_one_precision(*parts: Any) -> Any:
+def _in_one_precision(*parts: *Parts) -> tuple[*Parts]:
     with precision_of(parts) as precision:
         return precision.cast(parts)
 
@@ -260,7 +278,7 @@ def _as_track(track: Any, plant: System) -> tuple[int, ...]:
     return chosen
 
 
-def _as_gain(name: str, value: Any, rows: int, columns: tuple[int, ...]) -> AnyArray:
+def _as_gain(name: str, value: Any, rows: int, columns: tuple[int, ...]) -> Checked:
     """A gain, or a design's. `columns` has its count without integrals, then with."""
     gain = as_matrix(
         name, getattr(value, "K", value), (1, -1) if rows == 1 else (-1, 1)
@@ -284,7 +302,7 @@ def _in_step_with_gains(plant: System, K: Any, L: Any) -> System:
     return plant
 
 
-def _as_observer_gain(L: Any, plant: System) -> AnyArray:
+def _as_observer_gain(L: Any, plant: System) -> Checked:
     return _as_gain("L", L, plant.n_states, (plant.n_outputs,))
 
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 
 from ..linalg.frequency.checks import Estimate
 from ..linalg.tolerances import half_digits
-from ..model.arrays import as_scalar, is_traced
+from ..model.arrays import ScalarLike, as_scalar, is_traced
 from ..model.loop import Loop
 from ..model.plants.system import System
 from ..model.requirement import Finding, Requirement
 
+ObjectiveLike: TypeAlias = Callable[[Loop], Float[Array, ""]]
 Builder = TypeVar("Builder", bound=Callable[..., Any])
 _BUILDERS: list[Callable[..., Any]] = []
 
@@ -76,7 +77,7 @@ class Limit(eqx.Module, Requirement):
     objective: Objective
     bound: Any
 
-    def __init__(self, objective: Any, bound: Any):
+    def __init__(self, objective: ObjectiveLike, bound: ScalarLike):
         self.objective = as_objective(objective)
         self.bound = as_scalar("a limit's bound", bound)
 

@@ -14,7 +14,7 @@ from ..linalg.determinant import invert
 from ..linalg.eigen import eig
 from ..linalg.frequency.energy import gramian
 from ..linalg.realisation import about_origin
-from ..model.arrays import as_numbers, is_traced
+from ..model.arrays import MatrixLike, as_numbers, is_traced
 from ..model.loop import Loop
 from ..model.targets.ignored_modes import without
 from .base import Function, Objective, builder
@@ -121,7 +121,7 @@ def _weight(name: str, W: Any, size: int) -> Array:
 
 
 @builder
-def lq_cost(Q: Any, R: Any) -> Objective:
+def lq_cost(Q: MatrixLike, R: MatrixLike) -> Objective:
     """The integral, or sum, of x'Qx + u'Ru, for a first state of unit covariance.
 
     A number stands for that multiple of the identity. An unstable loop costs infinity.

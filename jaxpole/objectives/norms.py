@@ -1,5 +1,6 @@
 """The H-infinity and H2 norms of a channel, or of a named function of the loop."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..linalg.frequency.checks import (
 from ..linalg.frequency.energy import impulse_energy
 from ..linalg.frequency.peaks import peak_gain
 from ..linalg.realisation import Realisation
-from ..model.arrays import is_traced
+from ..model.arrays import MatrixLike, is_traced
 from ..model.loop import Loop, close_channel
 from ..model.plants.channels import (
     LOOP_FUNCTIONS,
@@ -25,7 +26,7 @@ from ..model.plants.channels import (
     stack_channels,
 )
 from ..model.plants.stacks import Stacks
-from ..model.plants.system import System, unchecked_system
+from ..model.plants.system import System, SystemLike, unchecked_system
 from .base import Objective, builder, map_terms, terms_of
 from .weights import as_weight, require_weight_fits, weighted
 
@@ -98,7 +99,10 @@ def _norm(kind: str, subject: Any, weight: Any) -> Norm:
 
 
 @builder
-def hinf(channel: Any, weight: Any = None) -> Objective:
+def hinf(
+    channel: str | Channel | Sequence[Channel],
+    weight: SystemLike | MatrixLike | None = None,
+) -> Objective:
     """The H-infinity norm: the highest gain, over all frequencies, of a closed loop.
 
     `channel` is a `Channel`, a list with one for each plant, or a name. With G the
@@ -112,7 +116,10 @@ def hinf(channel: Any, weight: Any = None) -> Objective:
 
 
 @builder
-def h2(channel: Any, weight: Any = None) -> Objective:
+def h2(
+    channel: str | Channel | Sequence[Channel],
+    weight: SystemLike | MatrixLike | None = None,
+) -> Objective:
     """The H2 norm: the root mean square of the errors, under white noise.
 
     It takes what `hinf` takes. In continuous time the norm is finite only without

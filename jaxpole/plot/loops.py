@@ -1,11 +1,11 @@
 """Pictures of a design's loop: its distance from instability, and its four responses."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..analysis import frequency_response, loop_margins
-from ..model.arrays import as_count
+from ..model.arrays import MatrixLike, as_count, as_numbers
 from ..model.plants.foreign import require
 from ..model.plants.stacks import unstack
 from ..model.plants.system import System
@@ -14,6 +14,9 @@ from ..model.servo import Servo
 from ..objectives.norms import Norm
 from ..results.design import Design
 from .shared import FREQUENCY, axes_or_new, frequencies, one_loop, rates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The Nyquist plot shows this far from the origin at least: the unit circle, with room.
 _VIEW = 2.5
@@ -81,7 +84,7 @@ def _draw_loops(ax: Any, L: np.ndarray, margins: dict[str, float], place: Any) -
         ax.plot(*place(arc), "o-", color="C2", markevery=[-1], label=label)
 
 
-def nyquist(design: Design | Servo, input: int = 0, ax: Any = None) -> Any:
+def nyquist(design: Design | Servo, input: int = 0, ax: "Axes | None" = None) -> "Axes":
     """The Nyquist curve of the loop at one input, the others closed, with its margins.
 
     For several plants each has a curve, and the worst margins are marked.
@@ -97,7 +100,7 @@ def nyquist(design: Design | Servo, input: int = 0, ax: Any = None) -> Any:
     return _finish(ax, "Re L", "Im L")
 
 
-def nichols(design: Design | Servo, input: int = 0, ax: Any = None) -> Any:
+def nichols(design: Design | Servo, input: int = 0, ax: "Axes | None" = None) -> "Axes":
     """As `nyquist`, with the gain in decibels against the phase."""
     (L, margins), ax = _open_loops(design, input), axes_or_new(ax)
 
@@ -134,15 +137,23 @@ def _ceiling(bound: float, weight: System | None, omega: np.ndarray) -> np.ndarr
     return bound / np.where(least > 0, least, np.nan)
 
 
-def gang_of_four(design: Design | Servo, omega: Any = None, axes: Any = None) -> Any:
+def gang_of_four(
+    design: Design | Servo,
+    omega: MatrixLike | None = None,
+    axes: np.ndarray | None = None,
+) -> np.ndarray:
     """The largest gains of S, T, KS and SG, with the design's `hinf` limits on them.
 
     A limit on "Si" or "Ti" adds that function beside S or T. `axes` is four axes.
     """
-    omega = _frequencies(one_loop(design), 30) if omega is None else np.ravel(omega)
+    omega = (
+        _frequencies(one_loop(design), 30)
+        if omega is None
+        else np.ravel(as_numbers("omega", omega))
+    )
     if axes is None:
         pyplot = require("matplotlib.pyplot", "plot")
-        axes = pyplot.subplots(2, 2, sharex=True, layout="constrained")[1]
+        axes = np.asarray(pyplot.subplots(2, 2, sharex=True, layout="constrained")[1])
     if np.size(axes) != 4:
         raise ValueError(f"axes must hold four axes, but it holds {np.size(axes)}")
     G, K = _responses(one_loop(design), omega)

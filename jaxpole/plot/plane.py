@@ -1,6 +1,6 @@
 """Pictures of poles in the complex plane."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,13 @@ from ..model.plants.variations import feedback
 from ..model.precision import precision_of
 from ..model.servo import Servo
 from ..model.targets.regions import Disc, Region, as_region, bounds_of
+from ..model.types import PlantLike
 from ..results.design import Design
 from ..runtime.compiling import compiled
 from .shared import axes_or_new, one_design, one_loop
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Half of a loop's poles this near z = 1 would be one blob in the unit circle.
 _CROWDED = 0.25
@@ -104,7 +108,9 @@ def _closed_poles(plants: Any, controller: Any) -> list[np.ndarray]:
     return [np.linalg.eigvals(feedback(x, controller).A) for x in unstack(plants)]
 
 
-def poles(design: Design | Servo, ax: Any = None, *, plane: str | None = None) -> Any:
+def poles(
+    design: Design | Servo, ax: "Axes | None" = None, *, plane: str | None = None
+) -> "Axes":
     """The open-loop and closed-loop poles, against the targets or the shaded region.
 
     The poles of a loop that is sampled fast crowd at z = 1, so they are drawn where they
@@ -125,7 +131,9 @@ def poles(design: Design | Servo, ax: Any = None, *, plane: str | None = None) -
     return _finish(ax, view, *request)
 
 
-def path(design: Design, ax: Any = None, *, plane: str | None = None) -> Any:
+def path(
+    design: Design, ax: "Axes | None" = None, *, plane: str | None = None
+) -> "Axes":
     """The poles along a flow that ran with `save_path=True`, coloured by t."""
     steps = one_design(design).path
     if steps is None:
@@ -144,12 +152,12 @@ def path(design: Design, ax: Any = None, *, plane: str | None = None) -> Any:
 
 def cloud(
     design: Design,
-    plants: Any = None,
+    plants: PlantLike | None = None,
     region: Region | Disc | None = None,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     plane: str | None = None,
-) -> Any:
+) -> "Axes":
     """The poles of many plants, by default the design's own, under its controller."""
     controller = one_design(design).controller
     found = _closed_poles(

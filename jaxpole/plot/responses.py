@@ -1,19 +1,22 @@
 """Pictures of a system's response, in frequency and in time."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..analysis import frequency_response, zeros
 from ..analysis.responses.step import StepInfo, step_info, step_response
-from ..model.arrays import as_positive
+from ..model.arrays import MatrixLike, as_positive
 from ..model.plants.stacks import is_single
-from ..model.plants.system import System, as_plant
+from ..model.plants.system import System, SystemLike, as_plant
 from ..model.plants.variations import feedback
 from ..model.servo import Servo
 from ..results.design import Design
 from .shared import FREQUENCY, NOISE, axes_or_new, frequencies, one_design, rates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TIMES = 1001
 # More curves than this get no legend.
@@ -65,13 +68,13 @@ def _corners(system: System) -> np.ndarray:
 
 
 def frequency(
-    system: Any,
-    omega: Any = None,
-    ax: Any = None,
+    system: SystemLike | Servo | Design,
+    omega: MatrixLike | None = None,
+    ax: "Axes | None" = None,
     *,
     phase: bool = False,
     names: Sequence[str] | None = None,
-) -> Any:
+) -> "Axes":
     """The magnitude or `phase` from each input to each output. It takes what `step` does.
 
     By default the frequencies reach a little beyond the poles and the zeros.
@@ -119,12 +122,12 @@ def _mark_reference(ax: Any) -> None:
 
 
 def step(
-    system: Any,
+    system: SystemLike | Servo | Design,
     duration: float | None = None,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     names: Sequence[str] | None = None,
-) -> Any:
+) -> "Axes":
     """The outputs after a unit step of each input. `names` labels the outputs.
 
     For a `Servo` the step is in the reference, and the legend has the overshoot and the

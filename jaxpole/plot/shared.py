@@ -1,6 +1,6 @@
 """What every picture starts from."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.linalg import matrix_balance
@@ -11,12 +11,15 @@ from ..model.plants.system import System
 from ..model.servo import Servo
 from ..results.design import Design
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 FREQUENCY = "frequency (radians per unit of time)"
 # The rounding error of a computed matrix, relative to its size.
 NOISE = 1e-14
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]

@@ -1,23 +1,35 @@
 """State feedback, and its dual."""
 
 from dataclasses import replace
-from typing import Any
+from types import EllipsisType
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..analysis.text import format_poles
-from ..model.arrays import as_gain, as_matrix, as_tolerance, is_traced
+from ..model.arrays import (
+    Checked,
+    MatrixLike,
+    ScalarLike,
+    as_gain,
+    as_matrix,
+    as_tolerance,
+    is_traced,
+)
 from ..model.plants.stacks import unstack
-from ..model.plants.system import System, as_plant, is_system
+from ..model.plants.system import System, SystemLike, as_plant, is_system
 from ..model.precision import precision_of
-from ..model.structures.compensators import realise
+from ..model.structures.compensators import AnyStructure, realise
 from ..model.structures.parametric import from_block
 from ..model.targets.kept_modes import Keep
 from ..model.targets.poles import as_poles
 from ..model.targets.regions import Disc, Region, as_region
+from ..model.types import ControllerLike
 from ..objectives import conditioning
+from ..objectives.base import ObjectiveLike
 from ..request.goals import PoleGoal
 from ..request.making import make_task
 from ..request.task import Task
@@ -32,17 +44,17 @@ from .plans import state_plan
 
 
 def place(
-    A: Any,
-    B: Any = None,
-    poles: Any = None,
+    A: MatrixLike | SystemLike,
+    B: MatrixLike | None = None,
+    poles: MatrixLike | None = None,
     *,
     keep: Region | Disc | None = None,
-    objective: Any = ...,
-    dt: Any = None,
+    objective: ObjectiveLike | EllipsisType | None = ...,
+    dt: ScalarLike | None = None,
     solver: PoleSolver | None = None,
-    init: Any = None,
+    init: ControllerLike | None = None,
     starts: int | None = None,
-    seed: Any = 0,
+    seed: int | Array = 0,
     rtol: float = 1e-3,
     throw: bool = True,
 ) -> Design:
@@ -73,13 +85,13 @@ def place(
 
 
 def place_observer(
-    A: Any,
-    C: Any = None,
-    poles: Any = None,
+    A: MatrixLike | SystemLike,
+    C: MatrixLike | None = None,
+    poles: MatrixLike | None = None,
     *,
-    structure: Any = None,
-    dt: Any = None,
-    init: Any = None,
+    structure: AnyStructure | None = None,
+    dt: ScalarLike | None = None,
+    init: ControllerLike | None = None,
     throw: bool = True,
     **options: Any,
 ) -> Design:
@@ -118,7 +130,9 @@ def place_observer(
     return checked(transposed(dual), throw)
 
 
-def _unpacked(name: str, A: Any, ports: Any, poles: Any, dt: Any) -> tuple[Any, ...]:
+def _unpacked(
+    name: str, A: Any, ports: Any, poles: Any, dt: Any
+) -> tuple[Checked, ...]:
     """A, the matrix `name`, the poles and dt, from those or from a system and poles."""
     given = (ports is not None) + (poles is not None)
     if given == 2 and not is_system(A):
@@ -128,7 +142,8 @@ def _unpacked(name: str, A: Any, ports: Any, poles: Any, dt: Any) -> tuple[Any, 
     if dt is not None:
         raise TypeError("dt does not go with a system, which has its own")
     plant = as_plant(A, own_states=True)
-    return plant.A, getattr(plant, name), ports if poles is None else poles, plant.dt
+    poles, dt = ports if poles is None else poles, cast(Any, plant.dt)
+    return plant.A, getattr(plant, name), poles, dt
 
 
 def _require_real_poles(split: Any, poles: Any) -> None:

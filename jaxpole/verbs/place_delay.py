@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..analysis.text import format_poles
-from ..model.arrays import as_count, as_numbers, as_tolerance, is_traced
+from ..model.arrays import MatrixLike, as_count, as_numbers, as_tolerance, is_traced
 from ..model.plants.system import System, as_plant, static_gain
 from ..model.precision import precision_of
 from ..model.requirement import Finding
@@ -24,11 +24,11 @@ from ..verdict.judging import Verdict
 
 
 def place_delay(
-    A: Any,
-    B: Any,
-    poles: Any = None,
+    A: MatrixLike,
+    B: MatrixLike,
+    poles: MatrixLike | None = None,
     *,
-    coefficients: Any = None,
+    coefficients: MatrixLike | None = None,
     starts: int = 8,
     seed: int = 0,
     rtol: float = 1e-3,

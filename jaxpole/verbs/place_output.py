@@ -3,16 +3,19 @@
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Array
 
 from ..engine.pipeline import Plan, conclude
 from ..engine.search import search
 from ..linalg.tolerances import beyond_triple_pole
-from ..model.arrays import as_count, as_tolerance, is_traced
+from ..model.arrays import MatrixLike, as_count, as_tolerance, is_traced
 from ..model.plants.stacks import as_plants, stacks_of
 from ..model.status import Status
 from ..model.structures.compensators import AnyStructure, realise
 from ..model.structures.pid import PID, without_spare_integrators
 from ..model.targets.poles import as_poles
+from ..model.types import ControllerLike, OrderLike, PlantLike
+from ..objectives.base import ObjectiveLike
 from ..request.freezing import prepared
 from ..request.goals import PoleGoal
 from ..request.making import make_task
@@ -52,17 +55,17 @@ def require_defined(task: Task) -> None:
 
 
 def place_output(
-    plant: Any,
-    poles: Any,
+    plant: PlantLike,
+    poles: MatrixLike,
     *,
     structure: AnyStructure | None = None,
-    order: Any = 0,
+    order: OrderLike = 0,
     approximate: Literal["poles", "coefficients"] | None = None,
-    objective: Any = None,
+    objective: ObjectiveLike | None = None,
     solver: PoleSolver | StationByStation | None = None,
-    init: Any = None,
+    init: ControllerLike | None = None,
     starts: int | None = None,
-    seed: Any = 0,
+    seed: int | Array = 0,
     rtol: float = 1e-3,
     throw: bool = True,
 ) -> Design:
@@ -131,13 +134,13 @@ def place_output(
 
 
 def find_solutions(
-    plant: Any,
-    poles: Any,
+    plant: PlantLike,
+    poles: MatrixLike,
     *,
     structure: AnyStructure | None = None,
     starts: int = 128,
     solver: PoleSolver | None = None,
-    seed: Any = 0,
+    seed: int | Array = 0,
     rtol: float = 1e-3,
 ) -> list[Design]:
     """The distinct gains with these poles that `starts` starts find, smallest first.

@@ -1,16 +1,19 @@
 """Output feedback for a region."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Array
 
 from ..engine.ignoring import ignoring_fixed_modes
 from ..model.arrays import as_tolerance
 from ..model.plants.stacks import as_plants
 from ..model.structures.compensators import AnyStructure
 from ..model.targets.regions import Disc, Region, as_region, require_nonempty
+from ..model.types import ControllerLike, OrderLike, PlantLike
 from ..objectives import Limit
+from ..objectives.base import ObjectiveLike
 from ..request.goals import RegionGoal
 from ..request.making import make_task
 from ..results.design import Design, checked
@@ -20,23 +23,26 @@ from .delivery import run
 from .orders import lowest_order, orders_to_try
 from .plans import region_plan
 
+if TYPE_CHECKING:
+    import optax
+
 
 def place_region(
-    plant: Any,
+    plant: PlantLike,
     region: Region | Disc | None = None,
     *,
     structure: AnyStructure | None = None,
-    order: Any = 0,
+    order: OrderLike = 0,
     relax: bool = False,
     ignore_fixed: bool = False,
-    objective: Any = None,
+    objective: ObjectiveLike | None = None,
     limits: Sequence[Limit] = (),
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     aggregate: str = "mean",
     solver: RegionSolver | None = None,
-    init: Any = None,
+    init: ControllerLike | None = None,
     starts: int | None = None,
-    seed: Any = 0,
+    seed: int | Array = 0,
     rtol: float = 1e-3,
     throw: bool = True,
 ) -> Design:

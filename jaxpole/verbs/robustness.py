@@ -20,6 +20,7 @@ from ..model.structures.pid import PID
 from ..model.structures.static import Unstructured
 from ..model.targets.ignored_modes import Ignored
 from ..model.targets.regions import Disc, Region, as_region
+from ..model.types import PlantLike
 from ..objectives import Limit
 from ..request.criteria import as_limits, in_step_with_weights
 from ..request.freezing import prepared, recorded
@@ -64,7 +65,7 @@ jax.tree_util.register_pytree_node(
 
 def robustness(
     design: Design,
-    plants: Any,
+    plants: PlantLike,
     region: Region | Disc | None = None,
     *,
     limits: Sequence[Limit] | None = None,

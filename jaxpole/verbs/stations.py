@@ -11,6 +11,7 @@ from ..analysis import minimal
 from ..model.arrays import is_traced
 from ..model.plants.stacks import is_single
 from ..model.plants.system import System
+from ..model.plants.transfer.forms import parallel
 from ..model.plants.variations import feedback
 from ..model.problem import Problem
 from ..model.status import Status
@@ -100,7 +101,8 @@ def station_by_station(
         )
         loop = feedback(loop, parts[-1])
     targets = with_compensator_poles(asked, sum(orders) * auto, plant.dt)
-    return _in_parallel(parts, plant.dt), tuple(orders), targets
+    A, B, C, D = parallel([part.matrices for part in parts])
+    return System(A, B, C, D, plant.dt), tuple(orders), targets
 
 
 def _without(values: np.ndarray, taken: np.ndarray, rtol: float) -> np.ndarray:
@@ -127,10 +129,3 @@ def _idle(poles: np.ndarray, plant: System) -> System:
     q, m, p = len(poles), plant.n_inputs, plant.n_outputs
     A = companion(np.poly(poles).real) if q else np.zeros((0, 0))
     return System(A, np.zeros((q, p)), np.zeros((m, q)))
-
-
-def _in_parallel(parts: list[System], dt: Any) -> System:
-    from scipy.linalg import block_diag
-
-    B, C = np.vstack([x.B for x in parts]), np.hstack([x.C for x in parts])
-    return System(block_diag(*(x.A for x in parts)), B, C, sum(x.D for x in parts), dt)

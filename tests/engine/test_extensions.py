@@ -1,4 +1,4 @@
-"""A solver, a structure and an objective that the package has never heard of."""
+"""A solver, a structure, an objective and a requirement from outside the package."""
 
 import jax
 import jax.numpy as jnp
@@ -79,3 +79,30 @@ def test_a_solver_cannot_declare_its_own_success():
         (A, B), [-3], structure=Diagonal(), solver=Boaster(), throw=False
     )
     assert design.status == jp.Status.INACCURATE
+
+
+class Spread(Objective):
+    """A new kind of requirement: the fastest pole over the slowest, for a real pair.
+
+    The search follows a smooth bound on it, which `scale` can make a false one.
+    """
+
+    scale: float = 1.0
+
+    def __call__(self, loop):
+        return self.scale * (jnp.trace(loop.A) ** 2 / jnp.linalg.det(loop.A) - 1)
+
+    def estimate(self, loop):
+        sizes = jnp.abs(jnp.linalg.eigvals(loop.A))
+        return sizes.max() / sizes.min(), 0.0
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-3])
+def test_a_requirement_is_searched_on_its_stand_in_and_judged_exactly(scale):
+    plant, limits = (np.diag([-1.0, -100]), np.eye(2)), [Spread(scale) <= 5]
+    design = jp.place_region(
+        plant, structure=Diagonal(), limits=limits, starts=1, throw=False
+    )
+    sizes = np.abs(judge.poles_of(plant, design.K))
+    assert design.limits[0].value == pytest.approx(sizes.max() / sizes.min())
+    assert design.success == (sizes.max() <= 5 * sizes.min()) == (scale == 1)

@@ -3,6 +3,9 @@
 import os
 import subprocess
 import sys
+import zipfile
+from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +15,11 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxpole as jp
 from jaxpole.model.precision import precision_of
-from jaxpole.runtime import cache, programs
+from jaxpole.objectives import gain_norm
+from jaxpole.runtime import cache, programs, speedups
 from jaxpole.runtime.compiling import compiled
+from jaxpole.runtime.devices import Schedule
+from jaxpole.runtime.members import each_member
 from tests import judge
 
 X = np.arange(25.0).reshape(5, 5)
@@ -158,6 +164,68 @@ def test_code_in_steady_use_is_optimised_and_kept(folder, compiles, monkeypatch)
         np.testing.assert_array_equal(call(program), X)
     afresh()
     assert [programs._CHEAP in options for options in compiles] == [True, False]
+
+
+@pytest.mark.parametrize("gone", ["serialize_executable", "option"])
+def test_a_speed_up_that_jax_lacks_is_dropped_with_one_warning(
+    folder, monkeypatch, gone
+):
+    monkeypatch.setattr(speedups, "dropped", dropped := set())
+    monkeypatch.setattr(programs, "dropped", dropped)
+    if gone == "option":
+        monkeypatch.setattr(programs, "_options", lambda *_: {"xla_no_such_option": 1})
+    else:
+        monkeypatch.setitem(sys.modules, f"jax.experimental.{gone}", None)
+    with pytest.warns(UserWarning, match="jaxpole does without") as warned:
+        for x in (X, -X[:2]):
+            np.testing.assert_array_equal(afresh(abs, x), abs(x))
+    assert len(warned) == 1
+
+
+def test_a_batch_does_without_the_single_kernel(monkeypatch):
+    monkeypatch.setattr(speedups, "dropped", set())
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    double = partial(each_member, lambda x: 2 * x, schedule=Schedule(fused=True))
+    with pytest.warns(UserWarning, match="does without one kernel"):
+        np.testing.assert_array_equal(jax.jit(jax.vmap(double))(X), 2 * X)
+
+
+def test_the_version_is_read_from_a_zip_and_past_an_editors_link(tmp_path):
+    def code_of(text):
+        with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
+            archive.writestr("package/inner/module.py", text)
+        return list(cache._code_in(zipfile.Path(tmp_path / "package.zip")))
+
+    assert (code_of("old"), code_of("new")) == ([b"old"], [b"new"])
+    (tmp_path / "module.py").write_text("code")
+    for name in (".#module.py", "gone.py"):
+        (tmp_path / name).symlink_to("nowhere")
+    assert list(cache._code_in(tmp_path)) == [b"code"]
+
+
+def test_code_is_kept_only_in_a_place_of_the_users_own(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")
+    with monkeypatch.context() as windows:
+        windows.delattr(os, "getuid", raising=False)
+        assert cache.folder() is None
+        windows.setenv("XDG_CACHE_HOME", "relative")
+        assert cache.folder() == tmp_path / "home" / ".cache" / "jaxpole" / "code"
+
+
+@pytest.mark.slow
+def test_strict_promotion_is_the_callers_own_business():
+    def cost(a):
+        plant = jp.System(jnp.array([[0, 1], [a, 0]]), [0, 1], dt=None)
+        design = jp.place_region(
+            plant, jp.Region(1.0), objective=gain_norm, starts=1, throw=False
+        )
+        return design.cost
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        plant = jp.System([[0, 1], [2, 0]], [0, 1], dt=0.37)
+        assert "margins" in repr(jp.place_region(plant, jp.Region(0.1, 50.0), order=1))
+        # The least gain puts both poles on the edge: it is (a + 1, 2).
+        assert jax.grad(cost)(2.0) == pytest.approx(3 / 13**0.5, 0.05)
 
 
 NEW_PROCESS = """

@@ -1,5 +1,6 @@
 """Progress and Ctrl-C."""
 
+import signal
 import sys
 import threading
 
@@ -9,7 +10,9 @@ import pytest
 import jaxpole as jp
 from jaxpole.cli import main
 from jaxpole.engine import pipeline
+from jaxpole.model.precision import precision_of
 from jaxpole.runtime import progress
+from jaxpole.runtime.compiling import compiled
 from tests import judge
 
 F8 = jp.examples.load("f8")
@@ -88,3 +91,31 @@ def test_long_work_is_shown_on_a_terminal(
     design = jp.place_region(*HOPELESS, starts=2, throw=False)
     text = capsys.readouterr().err
     assert (f"best margin {design.margin:.3g}" in text) if shown else (text == "")
+
+
+def test_a_stream_without_isatty_is_not_watched(monkeypatch):
+    monkeypatch.setattr(progress, "_SILENCE", 0)
+    monkeypatch.setattr(sys, "stderr", object())
+    assert jp.place_region(*HOPELESS, starts=2, throw=False).stats.starts == 2
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_an_interrupt_inside_a_finaliser_is_not_lost():
+    class Garbage:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    @compiled()
+    def traced_slowly(x):
+        Garbage()
+        return x + 1
+
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread gets signals")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), precision_of(()):
+            traced_slowly(np.ones(2))
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)

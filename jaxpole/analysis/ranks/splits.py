@@ -139,11 +139,20 @@ class Prover:
         """How near [[A - mode I, B], [C, D]] is to rank n - 1; None if it is not near."""
         A, B, C, D = plant
         pencil = np.block([[_shifted(A, mode), B], [C, D]])
-        gap = float(np.linalg.svd(pencil, compute_uv=False)[len(A) - 1])
+        n, dense = len(A), self._entrywise and all(X.all() for X in (A, B, C))
+        if dense:
+            U, sizes, Vh = np.linalg.svd(pencil, full_matrices=False)
+            change = np.abs(U[:, n - 1 :] * sizes[n - 1 :] @ Vh[n - 1 :])
+        else:
+            sizes, change = np.linalg.svd(pencil, compute_uv=False), np.inf
+        gap = float(sizes[n - 1])
         if self._entrywise and gap <= self.ranks.rtol:
             doubt = self.ranks.rtol * np.abs(np.block([[A, B], [C, D]]))
-            doubt[np.diag_indices(len(A))] += ROUNDING  # That of the mode itself.
-            if keeps_rank(pencil, doubt, len(A)):
+            doubt[np.diag_indices(n)] += ROUNDING  # That of the mode itself.
+            # The least change that loses the rank may show at once that it is within the
+            # doubt. Where B and C have no zero, their rounding reaches all of D.
+            within = change <= doubt + ROUNDING * (doubt == 0)
+            if not within.all() and keeps_rank(pencil, doubt, n):
                 return None
         return None if self.ranks.nonzero(gap) else gap
 

@@ -1,14 +1,13 @@
 """The frequency response, compiled."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ...linalg.balance import balance
 from ...linalg.hessenberg import hessenberg_basis, resolvent_product
-from ...model.arrays import AnyArray, as_numbers
+from ...model.arrays import AnyArray, MatrixLike, as_numbers
+from ...model.plants.system import SystemLike
 from ...model.precision import precision_of
 from ...runtime.compiling import compiled
 from ..ranks.matrices import as_subject
@@ -17,7 +16,7 @@ from ..ranks.matrices import as_subject
 _CHUNK = 2**16
 
 
-def frequency_response(plant: Any, omega: Any) -> AnyArray:
+def frequency_response(plant: SystemLike, omega: MatrixLike) -> AnyArray:
     """C (s I - A)^-1 B + D, of shape `(len(omega), p, m)`.
 
     `omega` is in radians per unit of time: s = j omega, or exp(j omega dt) for a
@@ -36,9 +35,10 @@ def frequency_response(plant: Any, omega: Any) -> AnyArray:
             "for a batch, use jax.vmap"
         )
     with precision_of((plant, omega)) as precision:
-        omega = omega.reshape(-1).astype(precision.dtype)
-        A, B, C, D = (M.astype(precision.dtype) for M in plant.matrices)
-        return precision.deliver(_response(A, B, C, D, precision.cast(plant.dt), omega))
+        A, B, C, D, dt, points = precision.cast(
+            (*plant.matrices, plant.dt, omega.reshape(-1))
+        )
+        return precision.deliver(_response(A, B, C, D, dt, points))
 
 
 @compiled()

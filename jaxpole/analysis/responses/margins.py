@@ -34,6 +34,7 @@ from ...model.plants.system import (
 from ...model.plants.transfer.functions import Improper
 from ...model.precision import precision_of
 from ...model.structures.parametric import as_block
+from ...model.types import ControllerLike, HasController, PlantLike
 from ...runtime.compiling import compiled
 from .doubts import warn_if_unknown
 from .unstable_loops import describe_unstable, signed_phase, stable_gains
@@ -84,7 +85,9 @@ class LoopMargins(_Figures):
         return "\n".join(lines)
 
 
-def loop_margins(plant: Any, controller: Any = None) -> LoopMargins:
+def loop_margins(
+    plant: PlantLike | HasController, controller: ControllerLike | None = None
+) -> LoopMargins:
     """The margins of a design, or of a plant under u = -controller(y).
 
     A gain may stand for the controller, and so may an ideal PID if the loop is proper. A

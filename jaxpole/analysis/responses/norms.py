@@ -12,7 +12,7 @@ from ...linalg.frequency.checks import (
 )
 from ...linalg.realisation import Realisation
 from ...model.arrays import AnyArray
-from ...model.plants.system import as_system
+from ...model.plants.system import SystemLike, as_system
 from ...model.precision import precision_of
 from ...runtime.compiling import compiled
 from .doubts import warn_if_cancelled, warn_if_unknown
@@ -20,7 +20,7 @@ from .doubts import warn_if_cancelled, warn_if_unknown
 Norm = Callable[[Realisation, bool], Estimate]
 
 
-def hinf_norm(system: Any) -> AnyArray:
+def hinf_norm(system: SystemLike) -> AnyArray:
     """The highest gain over all frequencies; infinite for an unstable system.
 
     It uses no grid, so it finds a peak however narrow, to about nine digits in double
@@ -31,7 +31,7 @@ def hinf_norm(system: Any) -> AnyArray:
     return _measure(checked_peak_gain, system)
 
 
-def h2_norm(system: Any) -> AnyArray:
+def h2_norm(system: SystemLike) -> AnyArray:
     """The root of the energy of the impulse responses; infinite for an unstable system.
 
     It is also the root mean square of the output under unit white noise. In continuous

@@ -19,8 +19,15 @@ from ...linalg.transient import (
     free_response,
     states,
 )
-from ...model.arrays import AnyArray, as_numbers, as_positive, is_traced
-from ...model.plants.system import System, as_system
+from ...model.arrays import (
+    AnyArray,
+    MatrixLike,
+    ScalarLike,
+    as_numbers,
+    as_positive,
+    is_traced,
+)
+from ...model.plants.system import System, SystemLike, as_system
 from ...model.precision import precision_of
 from ...model.servo import Servo
 from ...runtime.compiling import compiled
@@ -76,7 +83,7 @@ def _is_single(x: Array) -> bool:
     return x.dtype == jnp.float32
 
 
-def step_response(system: Any, t: Any) -> AnyArray:
+def step_response(system: SystemLike | Servo, t: MatrixLike) -> AnyArray:
     """The outputs after a unit step of each input: `(len(t), outputs, inputs)`.
 
     The system is at rest until time 0. The times are in its own unit, also if it is
@@ -151,7 +158,7 @@ class StepInfo(NamedTuple):
     settling_time: AnyArray
 
 
-def step_info(system: Any, band: Any = 0.02) -> StepInfo:
+def step_info(system: SystemLike | Servo, band: ScalarLike = 0.02) -> StepInfo:
     """The final value, peak, overshoot and settling time of each step response.
 
     `band` is the share of the final value within which a response counts as settled.

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..arrays import AnyArray, as_count, as_matrix, is_traced, namespace
-from .system import System, as_system
+from ..arrays import AnyArray, MatrixLike, as_count, as_matrix, is_traced, namespace
+from .system import System, SystemLike, as_system
 
 LOOP_FUNCTIONS = ("S", "T", "KS", "SG", "Si", "Ti")
 
@@ -28,7 +28,14 @@ class Channel(eqx.Module):
     Du: AnyArray | None
     Dy: AnyArray | None
 
-    def __init__(self, B: Any, C: Any, D: Any = None, Du: Any = None, Dy: Any = None):
+    def __init__(
+        self,
+        B: MatrixLike,
+        C: MatrixLike,
+        D: MatrixLike | None = None,
+        Du: MatrixLike | None = None,
+        Dy: MatrixLike | None = None,
+    ):
         B, C = as_matrix("B", B, (-1, 1)), as_matrix("C", C, (1, -1))
         if len(B) != C.shape[1]:
             raise ValueError(
@@ -69,7 +76,9 @@ def unchecked_channel(*matrices: Any) -> Channel:
     return channel
 
 
-def partition(P: Any, n_measurements: int, n_controls: int) -> tuple[System, Channel]:
+def partition(
+    P: SystemLike, n_measurements: int, n_controls: int
+) -> tuple[System, Channel]:
     """Split a generalised plant from (w, u) to (z, y) into the plant and its channel.
 
     The measurements y are the last outputs of P, and the controls u its last inputs,

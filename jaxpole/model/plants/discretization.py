@@ -9,9 +9,18 @@ from jaxtyping import Array
 from ...linalg.exponential import hold
 from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
-from ..arrays import AnyArray, as_numbers, as_positive, is_traced, namespace
+from ..arrays import (
+    AnyArray,
+    MatrixLike,
+    ScalarLike,
+    as_numbers,
+    as_positive,
+    is_traced,
+    namespace,
+)
 from ..notices import warn
 from ..precision import precision_of
+from ..types import PlantLike
 from .improper import plus_tustin_of_powers
 from .sampling import UNSPECIFIED
 from .system import System, as_system
@@ -19,7 +28,11 @@ from .transfer.functions import Improper
 
 
 def discretize(
-    system: Any, dt: Any, method: str = "zoh", *, prewarp: Any = None
+    system: PlantLike,
+    dt: ScalarLike,
+    method: str = "zoh",
+    *,
+    prewarp: ScalarLike | None = None,
 ) -> Any:
     """The discrete `System` that samples a continuous one every `dt`; a list for a list.
 
@@ -81,7 +94,7 @@ def _sampled(system: System, dt: Array, method: str) -> Realisation:
     return Realisation(identity + dt * R @ A, dt * R @ B, C @ R, D + dt / 2 * C @ R @ B)
 
 
-def discretize_poles(poles: Any, dt: Any) -> AnyArray:
+def discretize_poles(poles: MatrixLike, dt: ScalarLike) -> AnyArray:
     """The z-plane poles exp(s dt), which decay and oscillate as the s-plane `poles` do."""
     s, dt = as_numbers("poles", poles, allow_complex=True), as_positive("dt", dt)
     if not is_traced(s, dt) and np.any(np.abs(s.imag) * dt >= np.pi):

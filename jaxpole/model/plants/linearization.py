@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import as_numbers, namespace
+from ..arrays import MatrixLike, ScalarLike, as_numbers, namespace
 from ..precision import precision_of
 from .system import System
 
 
 def linearize(
     f: Callable[[Array, Array], Any],
-    x: Any,
-    u: Any,
+    x: MatrixLike,
+    u: MatrixLike,
     output: Callable[[Array, Array], Any] | None = None,
-    dt: Any = None,
+    dt: ScalarLike | None = None,
 ) -> System | list[System]:
     """The plant dx/dt = f(x, u), y = output(x, u), about an operating point.
 

@@ -1,13 +1,13 @@
 """Linear systems in state space."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
 from ...linalg.realisation import Realisation
-from ..arrays import AnyArray, as_matrix, is_traced
+from ..arrays import AnyArray, MatrixLike, ScalarLike, as_matrix, is_traced
 from .foreign import is_foreign, require, state_space
 from .sampling import UNSPECIFIED, as_dt, common_dt
 from .transfer.functions import Improper
@@ -31,7 +31,14 @@ class System:
     D: AnyArray
     dt: AnyArray | None
 
-    def __init__(self, A: Any, B: Any, C: Any = None, D: Any = None, dt: Any = None):
+    def __init__(
+        self,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        dt: ScalarLike | None = None,
+    ):
         A = as_matrix("A", A)
         n = len(A)
         if A.shape != (n, n):
@@ -96,6 +103,16 @@ class System:
             for k, x in shown.items()
         )
         return f"System(\n{''.join(rows)}  dt={self.dt}\n)"
+
+
+class ForeignSystem(Protocol):
+    """One of python-control or of SciPy."""
+
+    @property
+    def dt(self) -> float | None: ...
+
+
+SystemLike: TypeAlias = System | ForeignSystem | tuple[MatrixLike | None, ...]
 
 
 def _feedthrough(value: Any, shape: tuple[int, int]) -> AnyArray:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import as_count, namespace, require_gain_shape
-from .system import System, as_plant, as_system, in_step
+from ..types import ControllerLike
+from .system import System, SystemLike, as_plant, as_system, in_step
 
 
 def as_indices(name: str, value: Any, count: int) -> list[int]:
@@ -18,7 +19,7 @@ def as_indices(name: str, value: Any, count: int) -> list[int]:
     return indices
 
 
-def feedback(plant: Any, controller: Any) -> System:
+def feedback(plant: SystemLike, controller: ControllerLike) -> System:
     """The closed loop from v to y under u = v - controller(y); the plant's states first."""
     plant, controller = as_plant(plant), as_system(controller, "controller")
     p, m = plant.D.shape
@@ -31,7 +32,7 @@ def feedback(plant: Any, controller: Any) -> System:
     return System(A, B, C, D, plant.dt)
 
 
-def add_integrators(plant: Any, outputs: Iterable[int] | None = None) -> System:
+def add_integrators(plant: SystemLike, outputs: Iterable[int] | None = None) -> System:
     """The plant with the integrals of `outputs`, by default all, as further outputs.
 
     They are also its last states. A gain that stabilises it rejects constant
@@ -55,7 +56,7 @@ def add_integrators(plant: Any, outputs: Iterable[int] | None = None) -> System:
 
 
 def with_failures(
-    plant: Any, *, actuators: Iterable[Any] = (), sensors: Iterable[Any] = ()
+    plant: SystemLike, *, actuators: Iterable[Any] = (), sensors: Iterable[Any] = ()
 ) -> list[System]:
     """The healthy plant, then one for each failure: a list for `place_region`.
 
@@ -83,7 +84,7 @@ def with_failures(
     ]
 
 
-def two_controllers(plant: Any) -> list[System]:
+def two_controllers(plant: SystemLike) -> list[System]:
     """The plant under u = -(K1 + K2) y, under K2 alone and under K1 alone.
 
     A design for this list has K1 in the upper half of its gain, and K2 in the lower.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..arrays import as_count, as_numbers, as_positive, is_traced, namespace
+from ..arrays import ScalarLike, as_count, as_numbers, as_positive, is_traced, namespace
 from ..loop import plane_origin
 from ..plants.system import System, unchecked_system
 from .parametric import Parametric
@@ -36,7 +36,7 @@ class PID(eqx.Module):
         loops: Iterable[tuple[int, int]] | None = None,
         *,
         terms: str = "PID",
-        filter_time: Any = None,
+        filter_time: ScalarLike | None = None,
     ):
         if not isinstance(terms, str) or not terms or set(terms.upper()) - set("PID"):
             raise ValueError(f"terms must be letters of 'PID', but it is {terms!r}")

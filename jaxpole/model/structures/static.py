@@ -14,6 +14,7 @@ from ...linalg.basics import or_one
 from ...linalg.least_norm import least_norm
 from ..arrays import (
     AnyArray,
+    MatrixLike,
     as_count,
     as_gain,
     as_matrix,
@@ -101,7 +102,7 @@ class Pattern(GainMap):
     fixed: AnyArray
     _free: AnyArray = eqx.field(repr=False)
 
-    def __init__(self, mask: Any, fixed: Any = None):
+    def __init__(self, mask: MatrixLike, fixed: MatrixLike | None = None):
         mask = as_matrix("mask", mask)
         if is_traced(mask):
             raise TypeError(
@@ -148,7 +149,7 @@ class Affine(GainMap):
     offset: AnyArray
     basis: AnyArray
 
-    def __init__(self, offset: Any, basis: Any):
+    def __init__(self, offset: MatrixLike, basis: MatrixLike):
         self.offset = as_matrix("offset", offset)
         self.basis = as_numbers("basis", basis)
         if self.basis.size == 0:

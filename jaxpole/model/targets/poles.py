@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ...linalg.basics import or_one, when
 from ...linalg.tolerances import epsilon, rounding_noise
-from ..arrays import AnyArray, as_numbers, is_traced
+from ..arrays import AnyArray, Checked, as_numbers, is_traced
 
 # Targets farther apart than this, relative to their size, are never one cluster.
 _CLUSTER_REACH = 1e-2
@@ -21,7 +21,7 @@ def is_real(poles: AnyArray) -> Bool[Array, "k *lanes"]:
     return abs(poles.imag) <= rounding_noise(poles.real) * abs(poles)
 
 
-def as_poles(value: Any, n_states: int) -> AnyArray:
+def as_poles(value: Any, n_states: int) -> Checked:
     """A vector of at most `n_states` poles, closed under conjugation."""
     poles = as_numbers("poles", value, allow_complex=True)
     if poles.ndim > 1 and poles.size != max(poles.shape):

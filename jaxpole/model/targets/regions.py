@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex
 from ...linalg.basics import or_one
 from ...linalg.tolerances import beyond_double_pole
 from ...runtime.compiling import compiled
-from ..arrays import AnyArray, as_positive, as_scalar, is_traced, namespace
+from ..arrays import AnyArray, ScalarLike, as_positive, as_scalar, is_traced, namespace
 from ..precision import precision_of
 from .bounds import Bound, Circle, Cone, Sampled, Wall, logarithm
 
@@ -25,7 +25,7 @@ class Disc(eqx.Module):
     center: AnyArray
     radius: AnyArray
 
-    def __init__(self, center: Any = 0.0, radius: Any = 1.0):
+    def __init__(self, center: ScalarLike = 0.0, radius: ScalarLike = 1.0):
         self.center = as_scalar("center", center)
         self.radius = as_positive("radius", radius)
 
@@ -57,13 +57,13 @@ class Region(eqx.Module):
 
     def __init__(
         self,
-        min_decay: Any = None,
-        max_decay: Any = None,
-        min_damping: Any = None,
-        max_frequency: Any = None,
+        min_decay: ScalarLike | None = None,
+        max_decay: ScalarLike | None = None,
+        min_damping: ScalarLike | None = None,
+        max_frequency: ScalarLike | None = None,
         *,
-        settling_time: Any = None,
-        overshoot: Any = None,
+        settling_time: ScalarLike | None = None,
+        overshoot: ScalarLike | None = None,
     ):
         if settling_time is not None:
             given = _optional(as_scalar, "min_decay", min_decay)

@@ -1,0 +1,21 @@
+"""What the public calls take."""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeAlias
+
+from .arrays import MatrixLike
+from .plants.system import System, SystemLike
+
+
+class HasController(Protocol):
+    """A `Design`, or a `Servo`."""
+
+    @property
+    def controller(self) -> System: ...
+
+
+# One plant or several, and a controller, for which a gain or a design may stand.
+PlantLike: TypeAlias = SystemLike | Sequence[SystemLike]
+ControllerLike: TypeAlias = SystemLike | MatrixLike | HasController
+# For each station or for all, or "auto".
+OrderLike: TypeAlias = int | Sequence[int] | str
