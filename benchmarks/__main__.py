@@ -17,6 +17,7 @@ runs = [
         "soak_tuned",
         "memory",
         "processes",
+        "runtime",
     )
 ]
 runs.append(["modest", *sys.argv[1:]])
