@@ -48,7 +48,7 @@ def state_space(system: Any, own_states: bool = False) -> tuple[Any, ...]:
     dt = _sampling_time(system)
     discrete = dt is not None
     if _has(system, *"ABCD"):
-        parts = system.matrices
+        parts = system.A, system.B, system.C, system.D
     elif _has(system, "gain", "zeros", "poles"):
         factored = Factored(system.zeros, system.poles, system.gain, discrete)
         parts = factored.realise(own_states)
