@@ -1,5 +1,6 @@
 """What each command does."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from .. import api, examples, objectives, plot
 from ..io.formats import kind_of
 from ..io.plants import Case
 from ..model.arrays import as_positive
+from ..model.notices import warn
 from ..model.plants.foreign import require
 from ..model.plants.system import has_feedthrough
 from ..results.design import Design
@@ -24,7 +26,12 @@ def run(options: Namespace) -> int:
         for name in examples.names():
             print(f"{name:30}{examples.load(name).source}")
         return 0
-    cases = read_cases(options)
+    with warnings.catch_warnings(record=True) as caught:
+        cases = read_cases(options)
+    # A doubt about the plant is told before the wait, and again beside the result.
+    options.doubts = [str(x.message) for x in caught]
+    for doubt in options.doubts:
+        warn(doubt)
     try:
         return (_analyze if options.command == "analyze" else _design)(cases, options)
     except (ValueError, TypeError) as error:
@@ -45,9 +52,8 @@ def _design(cases: list[Case], options: Namespace) -> int:
 
 
 def _hand_over(design: api.Design, options: Namespace) -> None:
-    print(
-        output.design_as_json(design) if options.json else output.design_as_text(design)
-    )
+    show = output.design_as_json if options.json else output.design_as_text
+    print(show(design, options.doubts))
     if options.output:
         api.save(options.output, design)
     if options.plot:
@@ -213,7 +219,6 @@ def _analyze(cases: list[Case], options: Namespace) -> int:
         "free_parameters": freedom.parameters,
         "assignable_poles_at_most": freedom.rank,
     }
-    print(
-        (output.facts_as_json if options.json else output.facts_as_text)(facts, spectra)
-    )
+    show = output.facts_as_json if options.json else output.facts_as_text
+    print(show(facts, spectra, options.doubts))
     return 0

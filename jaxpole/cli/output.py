@@ -10,7 +10,7 @@ from ..analysis import loop_margins
 from ..model.plants.system import System
 from ..results.design import Design
 from ..results.report import format_poles
-from .messages import headline, naming_flags, row
+from .messages import headline, naming_flags, row, sentence, with_flags
 from .options import flags
 
 
@@ -18,8 +18,16 @@ def time_of(system: System) -> str:
     return "continuous" if system.dt is None else "discrete"
 
 
+def _worded(doubts: list[str]) -> list[str]:
+    return [sentence(with_flags(doubt, flags())) for doubt in doubts]
+
+
+def _warnings(doubts: list[str]) -> list[str]:
+    return [headline(f"warning: {doubt}") for doubt in _worded(doubts)]
+
+
 @np.printoptions(threshold=sys.maxsize)
-def design_as_text(design: Design) -> str:
+def design_as_text(design: Design, doubts: list[str]) -> str:
     """A compensator is more than its K, so its other matrices follow."""
     first, *rest = repr(design).split("\n")
     lines = [headline(naming_flags(first, flags())), *map(row, rest)]
@@ -28,10 +36,10 @@ def design_as_text(design: Design) -> str:
             getattr(design.controller, name), 120, 6, prefix=" " * 10
         )
         lines.append(f"  {name + 'c':8}{matrix}")
-    return "\n".join(lines)
+    return "\n".join(lines + _warnings(doubts))
 
 
-def design_as_json(design: Design) -> str:
+def design_as_json(design: Design, doubts: list[str]) -> str:
     names = (
         "success",
         "K",
@@ -54,21 +62,28 @@ def design_as_json(design: Design) -> str:
         "margins": loop_margins(design)._asdict(),
         "controller": {x: getattr(design.controller, x) for x in (*"ABCD", "dt")},
         "method": design.stats.method,
+        "warnings": _worded(doubts),
     }
     return _as_json(facts)
 
 
-def facts_as_text(facts: dict[str, Any], spectra: dict[str, Any]) -> str:
+def facts_as_text(
+    facts: dict[str, Any], spectra: dict[str, Any], doubts: list[str]
+) -> str:
     facts = {k: x for k, x in facts.items() if k != "dt" or x is not None}
     shown = facts | {name: format_poles(x) for name, x in spectra.items()}
-    return "\n".join(
+    lines = [
         row(f"{name.replace('_', ' '):26}{'none' if value in ('', None) else value}")
         for name, value in shown.items()
-    )
+    ]
+    return "\n".join(lines + _warnings(doubts))
 
 
-def facts_as_json(facts: dict[str, Any], spectra: dict[str, Any]) -> str:
-    return _as_json(facts | {k: np.asarray(x, complex) for k, x in spectra.items()})
+def facts_as_json(
+    facts: dict[str, Any], spectra: dict[str, Any], doubts: list[str]
+) -> str:
+    spectra = {name: np.asarray(x, complex) for name, x in spectra.items()}
+    return _as_json(facts | spectra | {"warnings": _worded(doubts)})
 
 
 def _as_json(value: Any) -> str:

@@ -5,14 +5,11 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .. import examples
 from ..io.files import read_file
 from ..io.plants import Case, as_case
-from ..io.sampling import as_sampling_time, looks_continuous
+from ..io.sampling import as_sampling_time
 from ..io.tables import read_tables
-from ..model.notices import warn
 from ..model.plants.system import System
 from . import parsing
 from .options import PARTS
@@ -57,12 +54,6 @@ def _named(name: str, dt: float | None) -> Case:
     case = read_file(path, dt)
     if not isinstance(case, Case):
         raise ValueError(f"{name} holds a design, not a plant")
-    plant = case.plant
-    if dt is None and plant.dt and looks_continuous(np.linalg.eigvals(plant.A)):
-        warn(
-            f"{name} gives a sampling time, so the plant is taken as discrete, though "
-            "its poles look continuous: if they are, pass dt=0",
-        )
     return case
 
 

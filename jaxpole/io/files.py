@@ -17,7 +17,9 @@ from .plants import Case, as_case
 _DOCUMENT = "jaxpole_design"
 
 
-def read_file(path: str | os.PathLike[str], dt: Any = None) -> Case | Design:
+def read_file(
+    path: str | os.PathLike[str], dt: Any = None, plant_only: bool = False
+) -> Case | Design:
     try:
         fields = formats.read(Path(path))
         if _DOCUMENT in fields:
@@ -33,7 +35,7 @@ def read_file(path: str | os.PathLike[str], dt: Any = None) -> Case | Design:
         if is_design:
             return from_document(fields)
         strict = Path(path).suffix.lower() == ".json"
-        return as_case(fields, os.fspath(path), dt, strict)
+        return as_case(fields, os.fspath(path), dt, strict, plant_only)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
@@ -44,7 +46,7 @@ def load(path: str | os.PathLike[str], *, dt: Any = None) -> System | Design:
     `dt` takes the place of a plant's sampling time, and 0 means continuous time. Nothing
     is unpickled or run, and a file over 256 MiB, packed or unpacked, is refused.
     """
-    content = read_file(path, dt)
+    content = read_file(path, dt, plant_only=True)
     return content.plant if isinstance(content, Case) else content
 
 

@@ -1,6 +1,7 @@
 """A plant and its request, from the variables of a file as people save them."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..model.plants.system import System
 from ..model.plants.transfer.functions import Ratios
 from ..model.structures.static import Affine, Decentralized, Pattern, Structure
 from ..model.targets.regions import Region
-from .sampling import as_sampling_time, sampling_time
+from .sampling import agreed_time, as_sampling_time, sampling_time
 from .variables import NOTES, SAMPLING_TIMES, Variables, ignored, is_empty
 
 _REGION_KEYS = ("min_decay", "max_decay", "min_damping", "max_frequency")
@@ -32,24 +33,42 @@ class Case:
 
 
 def as_case(
-    content: dict[str, Any], name: str = "", dt: Any = None, strict: bool = False
+    content: dict[str, Any],
+    name: str = "",
+    dt: Any = None,
+    strict: bool = False,
+    plant_only: bool = False,
 ) -> Case:
-    """`dt` takes the place of the file's. If `strict`, each key not read is warned of."""
-    variables, remarks = Variables(content), []
-    order = _whole_numbers("order", variables.take("order"), 0)
-    notes = [variables.read(key) for key in variables.keys(*NOTES) if strict]
-    case = Case(
-        _plant(variables, dt, strict, remarks),
-        _structure(variables, remarks),
-        _poles(variables.take("poles")),
-        _region(variables.take("region")),
-        order.squeeze().tolist(),
-        str(variables.take("source") or "") if strict else "",
-        "\n".join(str(note) for note in notes if note),
-    )
-    for remark in [*remarks, *(variables.complaints() if strict else ())]:
+    """`dt` takes the place of the file's. If `strict`, each key not read is warned of.
+
+    Otherwise it is a workspace, in which `order` or `mask` may mean something else.
+    """
+    variables = Variables(content)
+    remarks = variables.remarks
+    plant, request = _plant(variables, dt, strict, remarks), {}
+    readers = {
+        "structure": lambda: _structure(variables, remarks),
+        "poles": lambda: _poles(variables.take("poles")),
+        "region": lambda: _region(variables.take("region")),
+        "order": lambda: (
+            _whole_numbers("order", variables.take("order"), 0).squeeze().tolist()
+        ),
+    }
+    for part, read in readers.items() if strict or not plant_only else ():
+        try:
+            request[part] = read()
+        except (ValueError, TypeError) as error:
+            if strict:
+                raise
+            remarks.append(f"no {part} is taken from it: {error}")
+    if strict:
+        notes = [variables.read(key) for key in variables.keys(*NOTES)]
+        request["notes"] = "\n".join(str(note) for note in notes if note)
+        request["source"] = str(variables.take("source") or "")
+        remarks += variables.complaints()
+    for remark in remarks:
         warn(f"{name}: {remark}")
-    return case
+    return Case(plant, **request)
 
 
 def _whole_numbers(name: str, value: Any, default: Any = ()) -> np.ndarray:
@@ -60,19 +79,23 @@ def _whole_numbers(name: str, value: Any, default: Any = ()) -> np.ndarray:
 
 
 def _plant(variables: Variables, dt: Any, strict: bool, remarks: list[str]) -> System:
-    def timed(poles: Any, A: Any = None) -> float | None:
+    def timed(poles: Any, dynamics: Any, A: Any = None) -> float | None:
         if dt is None:
-            return sampling_time(variables, poles, A, strict, remarks)
+            if times := variables.timings.of(dynamics):
+                return agreed_time(times)
+            return sampling_time(variables, cache(poles), A, strict, remarks)
         variables.used.update(variables.keys("dt", "Ts", *SAMPLING_TIMES))
         return as_sampling_time(dt)
 
     if polynomials := variables.polynomials():
         num, den = _entries(*polynomials)
-        step = timed(lambda: np.concatenate([np.roots(x) for row in den for x in row]))
+        step = timed(
+            lambda: np.concatenate([np.roots(x) for row in den for x in row]), den[0][0]
+        )
         return System(*Ratios(num, den, step is not None).realise(), step)
     A, B, C, D = _matrices(variables, strict, remarks)
     plant = System(A, B, C, D)
-    return System(A, B, C, D, timed(lambda: np.linalg.eigvals(plant.A), plant.A))
+    return System(A, B, C, D, timed(lambda: np.linalg.eigvals(plant.A), A, plant.A))
 
 
 def _entries(num: Any, den: Any) -> tuple[list[Any], list[Any]]:
@@ -128,6 +151,11 @@ def _matrices(
     )
     assert A is not None and B is not None
     n = len(np.atleast_1d(A))
+    if n == 1 and not strict and (others := variables.larger_than_numbers()):
+        remarks.append(
+            f"the numbers {keys['A']} and {keys['B']} are taken as the plant, and not "
+            f"{', '.join(others[:5])}: name the plant's matrices A and B"
+        )
     if "E" in found and np.shape(found["E"]) != A.shape:
         variables.used.discard(keys["E"])
     elif "E" in found and not np.array_equal(np.atleast_2d(found["E"]), np.eye(n)):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import as_numbers, as_scalar
+from .contents import Unreadable
 from .variables import SAMPLING_TIMES, Variables
 
 _RATES = (
@@ -26,7 +27,21 @@ def as_sampling_time(value: Any) -> float | None:
     return {0: None, -1: 1.0}.get(dt, dt)
 
 
-def looks_continuous(poles: np.ndarray) -> bool:
+def agreed_time(times: list[float | Unreadable]) -> float | None:
+    """What a script's own models of the plant say, which no variable can gainsay."""
+    if unread := [x for x in times if isinstance(x, Unreadable)]:
+        raise ValueError(
+            f"the sampling time depends on {unread[0]}: pass dt= to give it"
+        )
+    if len(times) > 1:
+        raise ValueError(
+            f"its models give the plant the sampling times {times[0]:g} and {times[1]:g}"
+            ": pass dt=0 for continuous time, or the one that you mean"
+        )
+    return as_sampling_time(times[0])
+
+
+def _looks_continuous(poles: np.ndarray) -> bool:
     """Sampling puts no pole outside the unit circle on its left."""
     return bool(np.any((abs(poles) > 1 + 1e-6) & (np.real(poles) <= 1e-6 * abs(poles))))
 
@@ -34,6 +49,12 @@ def looks_continuous(poles: np.ndarray) -> bool:
 def _looks_sampled(poles: np.ndarray) -> bool:
     """In continuous time no pole would be stable, and some would be near 1."""
     return bool(np.all(np.real(poles) > -1e-6) and np.any(abs(poles - 1) < 0.5))
+
+
+def _unlike_sampled(poles: np.ndarray) -> bool:
+    """exp(A dt) has its poles on the right and near 1. A delay adds some at 0."""
+    left = np.any(np.real(poles) <= 1e-6) and not _looks_sampled(poles)
+    return bool(left or np.any(abs(poles) > 3))
 
 
 def sampling_time(
@@ -45,20 +66,28 @@ def sampling_time(
 ) -> float | None:
     """By the first name that the file has. A guess is added to the `remarks`."""
     for names in (("dt", "Ts"), SAMPLING_TIMES):
-        if (value := variables.take(*names)) is None:
+        # In a workspace, ts may be the times of a simulation.
+        keys = [
+            x
+            for x in variables.keys(*names)
+            if strict or not _is_series(variables.values[x])
+        ]
+        if (value := variables.take_keys(keys)) is None:
             continue
         dt = as_sampling_time(value)
-        if dt is None or A is None or dt < 0:
+        if dt is None or dt < 0:
             return dt
-        return _beside_sampled_matrices(variables, poles, A, dt, remarks)
+        return _stated_time(variables, keys[0], poles, A, dt, strict, remarks)
     rates = variables.keys(*_RATES)
     doubtful = [x for x in _DOUBTFUL if x in variables.values]
     for key in (*doubtful, *variables.keys("time_step"), *rates):
         value = variables.values[key]
+        if isinstance(value, Unreadable) and _looks_sampled(poles()):
+            remarks.append(f"{key!r} may give the sampling time, but {value}")
         if not _is_positive_number(value):
             continue
         dt, found = float(np.squeeze(value)) ** (-1 if key in rates else 1), poles()
-        if looks_continuous(found) or (
+        if _looks_continuous(found) or (
             A is not None and _sampled_copy(variables, A, dt)
         ):
             if strict:
@@ -71,6 +100,11 @@ def sampling_time(
             remarks.append(_guess(key, dt, discrete))
         if discrete:
             return dt
+    if variables.timings.any_discrete and _looks_sampled(poles()):
+        remarks.append(
+            "the plant is taken as continuous, though the script works in discrete time "
+            "and the poles look sampled: if they are, pass dt= with the sampling time"
+        )
     return None
 
 
@@ -86,6 +120,10 @@ def _guess(key: str, dt: float, discrete: bool) -> str:
     )
 
 
+def _is_series(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.size > 2
+
+
 def _is_positive_number(value: Any) -> bool:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
@@ -93,19 +131,27 @@ def _is_positive_number(value: Any) -> bool:
     return number and bool(1e-300 < value < 1e300)
 
 
-def _beside_sampled_matrices(
+def _stated_time(
     variables: Variables,
+    key: str,
     poles: Callable[[], np.ndarray],
-    A: np.ndarray,
+    A: np.ndarray | None,
     dt: float,
+    strict: bool,
     remarks: list[str],
 ) -> float | None:
     """After c2d, a workspace holds both plants, and Ts belongs to the other."""
-    if _sampled_copy(variables, A, dt):
+    if A is not None and _sampled_copy(variables, A, dt):
         return None
-    if not (keys := variables.keys(*_SAMPLED_MATRICES)):
-        return dt
-    if not any(np.size(variables.values[key]) == A.size for key in keys):
+    keys = variables.keys(*_SAMPLED_MATRICES)
+    if A is None or not any(np.size(variables.values[x]) == A.size for x in keys):
+        # This is how jaxpole itself writes a discrete plant.
+        meant = key == "dt" and (strict or variables.values.keys() == {*"ABCD", "dt"})
+        if _looks_continuous(poles()) or (not meant and _unlike_sampled(poles())):
+            remarks.append(
+                f"{key!r} makes the plant discrete, with a sampling time of {dt:g}, though "
+                f"its poles look continuous: if they are, pass dt=0, and if not, dt={dt:g}"
+            )
         return dt
     discrete = _looks_sampled(poles())
     taken = f"discrete, with dt = {dt:g}" if discrete else "continuous"

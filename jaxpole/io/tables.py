@@ -1,44 +1,21 @@
 """Matrices as CSV or plain text, one a file, as spreadsheets and programs save them."""
 
-import csv
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..model.notices import warn
+from .contents import Unreadable
+from .entries import is_matrix_market, parse_matrix_market
 from .formats import content_of
+from .layouts import Reading, readings_of, thousands_column, without_thin_spaces
+from .octave import is_octave_text, parse_octave_text
 from .text import decode, plain
 
-# By decimal mark: the delimiters to try, in order, and the marks that group thousands.
-_DELIMITERS = {".": "\t;|, ", ",": "\t;| ,"}
-_GROUPING = {".": ",'", ",": ".'"}
-_NUMBERS = {
-    mark: re.compile(
-        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+)(?:[{mark}]\d+|\.(?!\d))?"
-        rf"|[{mark}]\d+)(?:[ed][+-]?\d+)?",
-        re.ASCII | re.IGNORECASE,
-    )
-    for mark, groups in _GROUPING.items()
-}
-# What stands where a number failed, and so is neither a label nor a comment.
-_FAILED = r"[+-]?(?:nan|inf(?:inity)?|n/?a|null|none)\b|#(?:[a-z/0]+[!?]|n/a)"
-_COMMENT = re.compile(rf"\s*(?!{_FAILED})(?:[#%]|//|sep=.\s*$)", re.IGNORECASE)
-_WORD = re.compile(rf"(?!{_FAILED})\W*[^\W\d]", re.IGNORECASE)
-
-
 _Shapes: TypeAlias = dict[str, set[tuple[int, ...]]]
-
-
-class _Reading(NamedTuple):
-    matrix: np.ndarray
-    delimiter: str
-    """Empty for a single column."""
-    numbered: bool
-    """Whether the first row may be the column numbers that pandas writes."""
 
 
 def read_tables(
@@ -51,11 +28,16 @@ def read_tables(
     for an A that is no file.
     """
     shapes: _Shapes = {"A": {(states, states)}} if states else {}
-    tables: dict[str, dict[str, _Reading]] = {}
+    tables: dict[str, dict[str, Reading]] = {}
+    described: dict[str, np.ndarray] = {}
     for name, path in paths.items():
         fits = partial(_fits, name, shapes)
         try:
-            found = _readings(plain(decode(content_of(path))), decimal)
+            text = plain(without_thin_spaces(decode(content_of(path))))
+            if (matrix := _described(name, text)) is not None:
+                described[name], shapes[name] = matrix, {matrix.shape}
+                continue
+            found = readings_of(_with_thousands(path, text, decimal, fits), decimal)
             found = {mark: _unnumbered(x, fits) for mark, x in found.items()}
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
@@ -71,7 +53,45 @@ def read_tables(
         warn(
             f"{paths[commas[0]]} is read with decimal commas, though others have points"
         )
-    return {name: _settled(paths[name], x, marks) for name, x in tables.items()}
+    return described | {
+        name: _settled(paths[name], x, marks) for name, x in tables.items()
+    }
+
+
+def _described(name: str, text: str) -> np.ndarray | None:
+    """The matrix of a file whose header says how to read it."""
+    if is_matrix_market(text):
+        return parse_matrix_market(text)
+    if not is_octave_text(text):
+        return None
+    variables = parse_octave_text(text)
+    if len(variables) > 1 and name not in variables:
+        raise ValueError(f"it holds {', '.join(variables)}, and no {name}")
+    matrix = variables.get(name, next(iter(variables.values())))
+    if isinstance(matrix, Unreadable):
+        raise ValueError(matrix)
+    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
+        raise ValueError("its variable is not a matrix")
+    return matrix
+
+
+def _with_thousands(
+    path: Path, text: str, decimal: str | None, fits: Callable[[np.ndarray], bool]
+) -> str:
+    """The text, or its one column if 1 000 on a line is one number and not two."""
+    numbers = thousands_column(text, decimal)
+    if not numbers or not fits(np.zeros((len(numbers), 1))):
+        return text
+    example = next(x for x in numbers if " " in x)
+    # Nobody writes 000 or 050 as a number of its own.
+    if any(" 0" in x for x in numbers):
+        # The semicolon shows that a comma is a decimal mark.
+        return "\n".join(x.replace(" ", "") + ";" for x in numbers)
+    advice = f"if {example!r} is one number, remove its spaces"
+    if any("," in x for x in numbers):
+        raise ValueError(f"it is ambiguous: {advice}, and if not, part cells with ;")
+    warn(f"{path}: spaces are taken to part its cells: {advice}")
+    return text
 
 
 def _fits(name: str, known: _Shapes, matrix: np.ndarray) -> bool:
@@ -85,7 +105,7 @@ def _fits(name: str, known: _Shapes, matrix: np.ndarray) -> bool:
     }.get(name, 1 in matrix.shape)
 
 
-def _unnumbered(reading: _Reading, fits: Callable[[np.ndarray], bool]) -> _Reading:
+def _unnumbered(reading: Reading, fits: Callable[[np.ndarray], bool]) -> Reading:
     matrix = reading.matrix
     spare = reading.numbered and fits(matrix[1:])
     if spare and not fits(matrix):
@@ -98,7 +118,7 @@ def _unnumbered(reading: _Reading, fits: Callable[[np.ndarray], bool]) -> _Readi
     return reading._replace(numbered=False)
 
 
-def _mark_shown(readings: dict[str, _Reading]) -> str | None:
+def _mark_shown(readings: dict[str, Reading]) -> str | None:
     """The decimal mark that a file proves, or that its delimiter makes plain."""
     (mark, first), *others = readings.items()
     if not others and np.any(first.matrix % 1):
@@ -107,7 +127,7 @@ def _mark_shown(readings: dict[str, _Reading]) -> str | None:
     return {",": ".", ";": ","}.get(delimiters.pop()) if len(delimiters) == 1 else None
 
 
-def _settled(path: Path, readings: dict[str, _Reading], marks: set[Any]) -> np.ndarray:
+def _settled(path: Path, readings: dict[str, Reading], marks: set[Any]) -> np.ndarray:
     first, last = (list(readings.values())[k].matrix for k in (0, -1))
     if np.array_equal(first, last):
         return first
@@ -118,107 +138,3 @@ def _settled(path: Path, readings: dict[str, _Reading], marks: set[Any]) -> np.n
         f"{last[:2, :4].tolist()}: name its decimal mark, with --decimal point or "
         "--decimal comma"
     )
-
-
-def _readings(text: str, decimal: str | None) -> dict[str, _Reading]:
-    """By decimal mark, each way in which the whole text is a matrix."""
-    lines = {
-        number: line
-        for number, line in enumerate(text.split("\n"), 1)
-        if line.strip(' \t,;|"') and not _COMMENT.match(line)
-    }
-    if not lines:
-        raise ValueError("it holds no numbers")
-    body = "\n".join(lines.values())
-    # A point is no thousands mark in a file that shows no other sign of that custom.
-    marks = decimal or (".," if re.search("[,;]", body) else ".")
-    readings, errors = {}, []
-    data = "".join(x for x in lines.values() if not _WORD.match(x)) + lines[max(lines)]
-    for mark, delimiter in ((x, y) for x in marks for y in _DELIMITERS[x]):
-        # A title may have delimiters of its own.
-        present = delimiter == " " or delimiter in data
-        # Commas can play both parts only where the cells are quoted.
-        if mark in readings or not present or (mark == delimiter and '"' not in body):
-            continue
-        rows = {k: _cells(k, line, delimiter) for k, line in lines.items()}
-        try:
-            readings[mark] = _reading(dict(rows), delimiter, mark)
-        except ValueError as error:
-            cells = (cell for row in rows.values() for cell in row)
-            errors.append(
-                (sum(bool(_NUMBERS[mark].fullmatch(x)) for x in cells), error)
-            )
-    if not readings:
-        # The reading that finds the most numbers has the true cause.
-        raise max(errors, key=lambda x: x[0])[1]
-    return readings
-
-
-def _cells(number: int, line: str, delimiter: str) -> list[str]:
-    line = " ".join(line.split()) if delimiter == " " else line
-    try:
-        (cells,) = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-    except csv.Error as error:
-        raise ValueError(f"line {number}: {error}") from None
-    return [cell.strip() for cell in cells]
-
-
-def _is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBERS.values())
-
-
-def _is_title(cells: list[str], width: int, delimiter: str) -> bool:
-    """A row of numbers with a slip in it must not pass for one."""
-    parts = [part.strip() for cell in cells for part in re.split("[,;|]", cell)]
-    words = sum(bool(_WORD.match(part)) for part in parts if not _is_number(part))
-    if not any(map(_is_number, parts)):
-        return words > 0
-    sentence = delimiter == " " and bool(_WORD.match(cells[0]))
-    return sentence and (words > 1 or len(cells) != width)
-
-
-def _reading(rows: dict[int, list[str]], delimiter: str, mark: str) -> _Reading:
-    *upper, last = rows
-    title = None
-    for number in upper:
-        if not _is_title(rows[number], len(rows[last]), delimiter):
-            break
-        title = rows.pop(number)
-    # pandas numbers its rows, and leaves the corner empty above them.
-    first, head = next(iter(rows.items()))
-    if len(head) > 1 and not head[0] and _counts(head[1:]) and rows[last][0]:
-        title = rows.pop(first)
-    indexed = title and not title[0] and _counts([row[0] for row in rows.values()])
-    # Margins of empty cells, and a column of labels.
-    filled = [k for row in rows.values() for k, cell in enumerate(row) if cell]
-    start, stop = min(filled), max(filled) + 1
-    leading = [row[start] if len(row) > start else "" for row in rows.values()]
-    named = all(_WORD.match(x) and not _is_number(x) for x in leading)
-    start += bool(indexed or named) and stop - start > 1
-    matrix = np.array([_row(k, row, start, stop, mark) for k, row in rows.items()])
-    head, *below = rows.values()
-    pointed = all(mark in cell for row in below for cell in row)
-    numbered = bool(below) and not title and _counts(head) and pointed
-    return _Reading(matrix, delimiter * (matrix.shape[1] > 1), numbered)
-
-
-def _counts(cells: list[str]) -> bool:
-    return cells == list(map(str, range(len(cells))))
-
-
-def _row(
-    number: int, cells: list[str], start: int, stop: int, mark: str
-) -> list[float]:
-    cells, values = cells[start:stop], []
-    for cell in cells:
-        if not _NUMBERS[mark].fullmatch(cell):
-            cause = (
-                f"{cell[:40]!r} is not a number" if cell else "a cell is empty: write 0"
-            )
-            raise ValueError(f"line {number}: {cause}")
-        digits = re.sub(f"[{_GROUPING[mark]}]", "", cell).replace(",", ".")
-        values.append(float(digits.lower().replace("d", "e")))
-    if len(cells) < stop - start:
-        widths = f"{len(cells)} numbers, and another has {stop - start}"
-        raise ValueError(f"line {number}: the matrix is ragged: this row has {widths}")
-    return values

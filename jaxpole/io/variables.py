@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .formats import Unreadable
+from .contents import Timings, Unreadable, Workspace
 
 REQUEST = ("mask", "fixed", "stations", "offset", "basis", "poles", "region", "order")
 NOTES = ("notes", "note", "name", "title", "about", "description", "comment")
@@ -61,6 +61,9 @@ class Variables:
         self.values = dict(self.inner)
         self.used: set[str] = set()
         self.shadowed: list[str] = []
+        scripted = [x for x in (*outer, holder) if isinstance(x, Workspace)]
+        self.remarks = [remark for x in scripted for remark in x.remarks]
+        self.timings = scripted[0].timings if scripted else Timings()
         # A sampling time or a request may stand beside the struct.
         for parent, child in reversed(
             list(zip(outer, [*outer[1:], holder], strict=False))
@@ -88,8 +91,10 @@ class Variables:
 
     def take(self, *names: str) -> Any:
         """The one value of these names, or None."""
-        found = {k: x for k in self.keys(*names) if (x := self.read(k)) is not None}
-        return _agreed(found)
+        return self.take_keys(self.keys(*names))
+
+    def take_keys(self, keys: list[str]) -> Any:
+        return _agreed({k: x for k in keys if (x := self.read(k)) is not None})
 
     def polynomials(self) -> list[Any] | None:
         """num and den, if they and no matrices are the plant."""
@@ -120,12 +125,21 @@ class Variables:
                     _agreed({upper: big, lower: small})
                 several = upper == "A" or shapes.get("A")
                 displaced = fits and several and upper != "D" and not _shape(big)
+                displaced = displaced and not isinstance(big, Unreadable)
                 key = lower if displaced else upper
             if key:
                 keys[upper], shapes[upper] = key, _shape(self.inner[key])
             elif not _shape(small) and np.all(small == 0):
                 self.used.add(lower)
         return keys
+
+    def larger_than_numbers(self) -> list[str]:
+        """The square matrices and the models, which a plant of mere numbers may hide."""
+        return [
+            key
+            for key, x in self.values.items()
+            if isinstance(x, Workspace) or _fits("A", _shape(x), {})
+        ]
 
     def complaints(self) -> Iterator[str]:
         read = {_spelling(x) for x in self.values if x in self.used}
@@ -201,16 +215,21 @@ def _path_to_plant(variables: dict[str, Any]) -> list[dict[str, Any]]:
             found = [(name, path) for name, path in level if holds(path[-1])]
             if len(found) > 1:
                 names = ", ".join(name for name, _ in found)
-                raise ValueError(f"it holds several plants, {names}: save one a file")
+                raise ValueError(
+                    f"it holds several plants, {names}: keep one, or give it as A and B, "
+                    "or num and den"
+                )
             if found:
                 return found[0][1]
-    for value in variables.values():
-        if isinstance(value, Unreadable):
-            raise ValueError(value)
     keys = set(map(_spelling, variables))
     pairs = {"a": "the matrix B", "num": "den", "den": "num"}
     missing = next((x for key, x in pairs.items() if key in keys), "the matrix A")
-    raise ValueError(f"{missing} is missing; found {', '.join(variables) or 'nothing'}")
+    # The plant may be in what could not be read.
+    unread = [x for x in variables.values() if isinstance(x, Unreadable)]
+    found = ", ".join(variables) or "nothing"
+    raise ValueError(
+        "; ".join([f"{missing} is missing", f"found {found}", *unread[:1]])
+    )
 
 
 def _has_true_matrices(variables: dict[str, Any]) -> bool:

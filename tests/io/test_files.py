@@ -11,7 +11,7 @@ from scipy.io import loadmat, savemat
 from scipy.io.matlab import MatlabObject
 
 import jaxpole as jp
-from jaxpole.io import formats
+from jaxpole.io import contents
 from tests import judge
 
 A, B, C = np.array([[0, 1], [-2, -3]]), np.array([[0], [1]]), np.array([[1, 0]])
@@ -125,7 +125,7 @@ def test_what_cannot_be_read_is_named(tmp_path, name, variables, cause):
 
 
 def test_a_small_file_that_unpacks_past_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(formats, "MAX_BYTES", 10**5)
+    monkeypatch.setattr(contents, "MAX_BYTES", 10**5)
     path = store(tmp_path / "x.mat", {"s": {"A": np.zeros((200, 200)), "B": B}})
     with pytest.raises(ValueError, match="unpacked file is over the limit"):
         jp.load(path)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxpole as jp
-from jaxpole.io.scripts import parse_script
+from jaxpole.io.scripts.workspace import parse_script
 
 SCRIPT = """% Pendel, Länge in m
 %{

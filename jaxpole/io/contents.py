@@ -1,0 +1,65 @@
+"""What every reader shares: the limit on size, and the values that are not plain data."""
+
+from hashlib import sha256
+from typing import Any
+
+import numpy as np
+
+# 256 MiB, packed or unpacked: a dense matrix of nearly 5800 states.
+MAX_BYTES = 2**28
+# Of brackets, structs and cells.
+MAX_DEPTH = 32
+
+
+def require_size(size: float, what: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{what} is over the limit of {MAX_BYTES // 2**20} MiB")
+
+
+class Unreadable(str):
+    """Why a variable cannot be read. It is an error only if that variable is needed."""
+
+
+OBJECT = Unreadable(
+    "it holds an object, such as an ss, which only MATLAB or Octave can read: run "
+    "[A, B, C, D, Ts] = ssdata(sys); save plant.mat A B C D Ts"
+)
+
+
+def as_cells(cells: list[Any], shape: tuple[int, ...]) -> Any:
+    """From cells in MATLAB's order, by columns. Structs become a list of them."""
+    if all(isinstance(cell, dict) for cell in cells):
+        return cells
+    return np.fromiter(cells, object, len(cells)).reshape(shape, order="F")
+
+
+def as_structs(structs: list[dict[str, Any]]) -> Any:
+    return structs[0] if len(structs) == 1 else structs
+
+
+class Timings:
+    """The sampling times that a script's models give to an A, or to a denominator."""
+
+    def __init__(self) -> None:
+        self._given: dict[bytes, dict[float | Unreadable, None]] = {}
+        self.any_discrete = False
+        """Whether anything in the script is in discrete time."""
+
+    def add(self, dynamics: np.ndarray, dt: float | Unreadable) -> None:
+        self._given.setdefault(self._key(dynamics), {})[dt] = None
+        self.any_discrete |= dt != 0
+
+    def of(self, dynamics: np.ndarray) -> list[float | Unreadable]:
+        return list(self._given.get(self._key(dynamics), ()))
+
+    @staticmethod
+    def _key(dynamics: np.ndarray) -> bytes:
+        return sha256(np.asarray(dynamics, complex).tobytes()).digest()
+
+
+class Workspace(dict[str, Any]):
+    """A script's variables, or one of its models, with what else the script shows."""
+
+    def __init__(self, variables: dict[str, Any], remarks: list[str], timings: Timings):
+        super().__init__(variables)
+        self.remarks, self.timings = remarks, timings

@@ -1,0 +1,150 @@
+"""A script's statements, followed in turn. What is not understood becomes `Unreadable`."""
+
+from collections.abc import Collection
+from typing import Any
+
+from ..contents import Unreadable
+from . import effects
+from .expressions import Evaluator
+from .flow import Block, Program
+from .functions import CONSTANTS, FUNCTIONS
+from .history import History
+from .models import Model, Models, Value
+from .syntax import Node, parse
+from .tokens import Statement
+
+_BUILT_IN = {*FUNCTIONS, *CONSTANTS, *Models.NAMES, *effects.HARMLESS}
+
+
+def _places(tree: "Node | None") -> list[Node]:
+    """What an assignment that is understood assigns to."""
+    if tree is None or tree.children[1] is None:
+        return []
+    left: Any = tree.children[0]
+    listed = left.data == "matrix" and len(left.children) == 1
+    places = left.children[0].children if listed else [left]
+    return places if {x.data for x in places} <= {"reference", "ignored"} else []
+
+
+class Assignments(Evaluator):
+    def __init__(self, program: Program):
+        super().__init__(program.functions)
+        self.meddlers = effects.MEDDLERS.union(program.meddlers)
+        self.globals: set[str] = set()
+        self.history = History()
+        if header := program.header:
+            inputs = header.names[len(effects.targets(header)) + 1 :]
+            self.forget(inputs, f"{header.where}: the function's input has no value")
+        for step in program.steps:
+            if isinstance(step, Block):
+                self.follow_block(step)
+            else:
+                self.follow(step)
+
+    def forget(self, names: Collection[str], cause: str) -> None:
+        # A script can forget everything on every line, so the time counts.
+        self.budget.spend(10 * len(names))
+        self.history.results.difference_update(names)
+        self.variables.update(dict.fromkeys(names, Unreadable(cause)))
+
+    def store(self, name: str, value: Value, statement: Statement) -> None:
+        self.history.note_assignment(name, self.variables.get(name), value, statement)
+        # Any statement may change ans.
+        if name != "ans":
+            self.variables[name] = value
+
+    def follow_block(self, block: Block) -> None:
+        opening = block.statements[0].where.partition(",")[0]
+        for statement in block.statements:
+            self.side_effects(statement, sure=False)
+            cause = f"{statement.where}: the block from {opening} is not followed"
+            for name in effects.targets(statement):
+                self.store(name, Unreadable(cause), statement)
+        # What is still known holds throughout, so the block's models tell the time domain.
+        for statement in block.statements:
+            self.history.note_uses(statement)
+            if not set(statement.names).isdisjoint(Models.NAMES):
+                self.evaluate(statement, parse(statement.tokens))
+
+    def follow(self, statement: Statement) -> None:
+        self.side_effects(statement, sure=True)
+        self.history.note_uses(statement)
+        tree = parse(statement.tokens)
+        places = _places(tree)
+        values = self.evaluate(statement, tree, len(places))
+        for place, value in zip(places, values, strict=False):
+            if place.data == "reference":
+                name, *steps = place.children
+                old = self.variables.get(str(name), self.unseen)
+                new = self.attempt(self.changed, old, steps, value)
+                self.store(str(name), new, statement)
+        if not places:
+            # In C [1 0], the = may have been lost.
+            slip = tree is None and [x.kind for x in statement.tokens[1:2]] != ["("]
+            cause = f"{statement.where}: this statement is not understood"
+            for name in effects.targets(statement) or statement.names[:slip]:
+                self.store(name, Unreadable(cause), statement)
+
+    def evaluate(
+        self, statement: Statement, tree: "Node | None", count: int = 1
+    ) -> list[Value]:
+        """The values of its right side."""
+        if tree is None:
+            return []
+        self.where = statement.where
+        values = self.attempt(self.right_side, count, *tree.children)
+        return [values] * count if isinstance(values, Unreadable) else values
+
+    def right_side(
+        self, count: int, left: Node, mark: str | None, right: Node
+    ) -> list[Value]:
+        if mark is None:
+            return [self.value(left)]
+        if mark != "=":
+            values = [self.operate(mark[0], self.value(left), self.value(right))]
+        else:
+            values = self.outputs(right) if count > 1 else [self.value(right)]
+        if len(values) < count:
+            raise ValueError(f"it does not give {count} values")
+        return values
+
+    def side_effects(self, statement: Statement, sure: bool) -> None:
+        """On variables that no = names."""
+        where, targets = statement.where, set(effects.targets(statement))
+        called = {x for x in statement.names if x not in self.variables} - targets
+        first, words = statement.tokens[0].text, effects.words(statement)
+        command = first if first in called and not targets else ""
+        if command == "load" and words and words[1:]:
+            self.forget(words[1:], f"{where}: other files are not opened")
+        elif (
+            command == "load"
+            or called & self.meddlers
+            or (command and effects.may_be_script(statement, self.own_functions))
+        ):
+            self.unseen = Unreadable(f"{where}: it may assign any variable")
+            self.forget([*self.variables], self.unseen)
+        elif command in ("clear", "clearvars"):
+            self.clear(words, sure, where)
+        elif command in ("syms", "global", "persistent"):
+            names = effects.declared(statement)
+            self.forget(names, f"{where}: it gives no number")
+            self.globals.update(names if command == "global" else ())
+        elif command == "set":
+            values = {x: self.variables.get(x) for x in statement.names[1:2]}
+            if models := [x for x in values if isinstance(values[x], Model)]:
+                self.forget(models, f"{where}: set is not followed")
+                self.lost_options.append(where)
+        elif called - _BUILT_IN:
+            self.forget(self.globals, f"{where}: its call may change a global variable")
+
+    def clear(self, words: list[str] | None, sure: bool, where: str) -> None:
+        if not words or words[0] in ("all", "variables", "classes", "global"):
+            names, unseen = [*self.variables], None
+        else:
+            names, unseen = {*words} & self.variables.keys(), self.unseen
+        if not sure or words is None or "global" in words:
+            return self.forget(names, f"{where}: it may clear this variable")
+        self.unseen = unseen
+        for name in names:
+            del self.variables[name]
+            self.history.clearings[name] = where
