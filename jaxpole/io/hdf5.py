@@ -16,7 +16,10 @@ _FAILURES = (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError)
 
 def is_hdf5(content: bytes) -> bool:
     """Writers differ in the header's text, but not in its version or in HDF5's mark."""
-    marked = b"\x89HDF" in (content[:4], content[512:516])
+    marked = content.startswith(b"MATLAB 7.3") or b"\x89HDF" in (
+        content[:4],
+        content[512:516],
+    )
     return marked or content[124:128] in (b"\0\2IM", b"\2\0MI")
 
 
@@ -26,7 +29,9 @@ def parse_hdf5(content: bytes) -> dict[str, Any]:
         with h5py.File(BytesIO(content), "r") as file:
             return _Reader(h5py, file).variables()
     except _FAILURES as error:
-        raise ValueError(f"not a readable v7.3 MAT file: {error}") from None
+        raise ValueError(
+            f"not a readable v7.3 MAT file: {error}; save it again, with '-v7'"
+        ) from None
 
 
 class _Reader:
@@ -37,9 +42,7 @@ class _Reader:
         names = [name for name in self.file if name[0] != "#"]
         items = {name: self.member(self.file, name) for name in names}
         if items and not any("MATLAB_class" in x.attrs for x in items.values()):
-            raise ValueError(
-                "it is HDF5, but not as MATLAB writes it: save it with -v7"
-            )
+            raise ValueError("it is HDF5, but not as MATLAB writes it")
         # The small come first, so that a long recording cannot crowd out the plant.
         names.sort(key=lambda name: getattr(items[name], "nbytes", 2**20))
         return {name: self.value(name, items[name], 0) for name in names}

@@ -1,7 +1,7 @@
 """A plant and its request, from the variables of a file as people save them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ..model.plants.system import System
 from ..model.plants.transfer.functions import Ratios
 from ..model.structures.static import Affine, Decentralized, Pattern, Structure
 from ..model.targets.regions import Region
-from .sampling import agreed_time, as_sampling_time, sampling_time
+from .sampling import as_sampling_time, sampling_time
 from .variables import NOTES, SAMPLING_TIMES, Variables, ignored, is_empty
 
 _REGION_KEYS = ("min_decay", "max_decay", "min_damping", "max_frequency")
@@ -44,10 +44,9 @@ def as_case(
     Otherwise it is a workspace, in which `order` or `mask` may mean something else.
     """
     variables = Variables(content)
-    remarks = variables.remarks
-    plant, request = _plant(variables, dt, strict, remarks), {}
+    plant, request = _plant(variables, dt, strict), {}
     readers = {
-        "structure": lambda: _structure(variables, remarks),
+        "structure": lambda: _structure(variables),
         "poles": lambda: _poles(variables.take("poles")),
         "region": lambda: _region(variables.take("region")),
         "order": lambda: (
@@ -60,13 +59,13 @@ def as_case(
         except (ValueError, TypeError) as error:
             if strict:
                 raise
-            remarks.append(f"no {part} is taken from it: {error}")
+            variables.remarks.append(f"no {part} is taken from it: {error}")
     if strict:
         notes = [variables.read(key) for key in variables.keys(*NOTES)]
         request["notes"] = "\n".join(str(note) for note in notes if note)
         request["source"] = str(variables.take("source") or "")
-        remarks += variables.complaints()
-    for remark in remarks:
+        variables.remarks += variables.complaints()
+    for remark in variables.remarks:
         warn(f"{name}: {remark}")
     return Case(plant, **request)
 
@@ -78,24 +77,21 @@ def _whole_numbers(name: str, value: Any, default: Any = ()) -> np.ndarray:
     return numbers.astype(int)
 
 
-def _plant(variables: Variables, dt: Any, strict: bool, remarks: list[str]) -> System:
-    def timed(poles: Any, dynamics: Any, A: Any = None) -> float | None:
+def _plant(variables: Variables, dt: Any, strict: bool) -> System:
+    def timed(dynamics: np.ndarray, poles: Callable[[], np.ndarray]) -> float | None:
         if dt is None:
-            if times := variables.timings.of(dynamics):
-                return agreed_time(times)
-            return sampling_time(variables, cache(poles), A, strict, remarks)
+            return sampling_time(variables, dynamics, poles, strict)
         variables.used.update(variables.keys("dt", "Ts", *SAMPLING_TIMES))
         return as_sampling_time(dt)
 
     if polynomials := variables.polynomials():
         num, den = _entries(*polynomials)
-        step = timed(
-            lambda: np.concatenate([np.roots(x) for row in den for x in row]), den[0][0]
-        )
+        every = [x for row in den for x in row]
+        step = timed(every[0], lambda: np.concatenate([np.roots(x) for x in every]))
         return System(*Ratios(num, den, step is not None).realise(), step)
-    A, B, C, D = _matrices(variables, strict, remarks)
-    plant = System(A, B, C, D)
-    return System(A, B, C, D, timed(lambda: np.linalg.eigvals(plant.A), A, plant.A))
+    matrices = _matrices(variables, strict)
+    A = np.asarray(System(*matrices).A)
+    return System(*matrices, timed(A, lambda: np.linalg.eigvals(A)))
 
 
 def _entries(num: Any, den: Any) -> tuple[list[Any], list[Any]]:
@@ -132,13 +128,11 @@ def _polynomials(name: str, value: Any) -> list[list[np.ndarray]]:
     return [[flat(row)] for row in value]
 
 
-def _matrices(
-    variables: Variables, strict: bool, remarks: list[str]
-) -> tuple[Any, ...]:
+def _matrices(variables: Variables, strict: bool) -> tuple[Any, Any, Any, Any]:
     keys = variables.matrix_keys()
     found = {k: x for k in keys if (x := variables.read(keys[k])) is not None}
     if keys.get("A") == "A" and not strict:
-        remarks += [
+        variables.remarks += [
             f"{keys[k]!r} is taken as {k}: if it is not, save the file without it"
             for k in "CD"
             if k in found and keys[k] != k
@@ -152,7 +146,7 @@ def _matrices(
     assert A is not None and B is not None
     n = len(np.atleast_1d(A))
     if n == 1 and not strict and (others := variables.larger_than_numbers()):
-        remarks.append(
+        variables.remarks.append(
             f"the numbers {keys['A']} and {keys['B']} are taken as the plant, and not "
             f"{', '.join(others[:5])}: name the plant's matrices A and B"
         )
@@ -172,7 +166,7 @@ def _matrices(
     return A, B, C, D
 
 
-def _structure(variables: Variables, remarks: list[str]) -> Structure | None:
+def _structure(variables: Variables) -> Structure | None:
     mask, fixed = variables.take("mask"), variables.take("fixed")
     if mask is not None:
         return Pattern(mask, fixed)
@@ -191,7 +185,7 @@ def _structure(variables: Variables, remarks: list[str]) -> Structure | None:
             'stations must be a list such as [{"inputs": [0], "outputs": [0, 1]}]'
         )
     others = dict.fromkeys(k for x in stations for k in x if k not in _STATION_KEYS)
-    remarks += [
+    variables.remarks += [
         f"in stations, {ignored(k, _STATION_KEYS)}" for k in others if k not in NOTES
     ]
     return Decentralized(

@@ -1,6 +1,7 @@
 """Whether a file's plant is discrete, and at what sampling time."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def as_sampling_time(value: Any) -> float | None:
     return {0: None, -1: 1.0}.get(dt, dt)
 
 
-def agreed_time(times: list[float | Unreadable]) -> float | None:
+def _agreed_time(times: list[float | Unreadable]) -> float | None:
     """What a script's own models of the plant say, which no variable can gainsay."""
     if unread := [x for x in times if isinstance(x, Unreadable)]:
         raise ValueError(
@@ -59,12 +60,31 @@ def _unlike_sampled(poles: np.ndarray) -> bool:
 
 def sampling_time(
     variables: Variables,
+    dynamics: np.ndarray,
+    poles: Callable[[], np.ndarray],
+    strict: bool,
+) -> float | None:
+    """Of the plant with this A, or this flat denominator. A guess is remarked on."""
+    if times := variables.timings.of(dynamics):
+        dt = _agreed_time(times)
+    else:
+        A = dynamics if dynamics.ndim == 2 else None
+        dt = _named_time(variables, cache(poles), A, strict)
+    if dt is None and variables.timings.any_discrete and _looks_sampled(poles()):
+        variables.remarks.append(
+            "the plant is taken as continuous, though the script works in discrete time "
+            "and the poles look sampled: if they are, pass dt= with the sampling time"
+        )
+    return dt
+
+
+def _named_time(
+    variables: Variables,
     poles: Callable[[], np.ndarray],
     A: np.ndarray | None,
     strict: bool,
-    remarks: list[str],
 ) -> float | None:
-    """By the first name that the file has. A guess is added to the `remarks`."""
+    """By the first name that the file has."""
     for names in (("dt", "Ts"), SAMPLING_TIMES):
         # In a workspace, ts may be the times of a simulation.
         keys = [
@@ -77,13 +97,13 @@ def sampling_time(
         dt = as_sampling_time(value)
         if dt is None or dt < 0:
             return dt
-        return _stated_time(variables, keys[0], poles, A, dt, strict, remarks)
+        return _stated_time(variables, keys[0], poles, A, dt, strict)
     rates = variables.keys(*_RATES)
     doubtful = [x for x in _DOUBTFUL if x in variables.values]
     for key in (*doubtful, *variables.keys("time_step"), *rates):
         value = variables.values[key]
         if isinstance(value, Unreadable) and _looks_sampled(poles()):
-            remarks.append(f"{key!r} may give the sampling time, but {value}")
+            variables.remarks.append(f"{key!r} may give the sampling time, but {value}")
         if not _is_positive_number(value):
             continue
         dt, found = float(np.squeeze(value)) ** (-1 if key in rates else 1), poles()
@@ -92,19 +112,14 @@ def sampling_time(
         ):
             if strict:
                 variables.read(key)
-                remarks.append(_guess(key, dt, False))
+                variables.remarks.append(_guess(key, dt, False))
             continue
         variables.read(key)
         discrete = strict or _looks_sampled(found)
         if not (strict and _looks_sampled(found)):
-            remarks.append(_guess(key, dt, discrete))
+            variables.remarks.append(_guess(key, dt, discrete))
         if discrete:
             return dt
-    if variables.timings.any_discrete and _looks_sampled(poles()):
-        remarks.append(
-            "the plant is taken as continuous, though the script works in discrete time "
-            "and the poles look sampled: if they are, pass dt= with the sampling time"
-        )
     return None
 
 
@@ -138,7 +153,6 @@ def _stated_time(
     A: np.ndarray | None,
     dt: float,
     strict: bool,
-    remarks: list[str],
 ) -> float | None:
     """After c2d, a workspace holds both plants, and Ts belongs to the other."""
     if A is not None and _sampled_copy(variables, A, dt):
@@ -148,14 +162,14 @@ def _stated_time(
         # This is how jaxpole itself writes a discrete plant.
         meant = key == "dt" and (strict or variables.values.keys() == {*"ABCD", "dt"})
         if _looks_continuous(poles()) or (not meant and _unlike_sampled(poles())):
-            remarks.append(
+            variables.remarks.append(
                 f"{key!r} makes the plant discrete, with a sampling time of {dt:g}, though "
                 f"its poles look continuous: if they are, pass dt=0, and if not, dt={dt:g}"
             )
         return dt
     discrete = _looks_sampled(poles())
     taken = f"discrete, with dt = {dt:g}" if discrete else "continuous"
-    remarks.append(
+    variables.remarks.append(
         f"the sampling time may belong to A or to {keys[0]}; A is taken as {taken}: "
         f"pass dt={0 if discrete else dt:g} if it is not"
     )

@@ -121,7 +121,7 @@ def _unnumbered(reading: Reading, fits: Callable[[np.ndarray], bool]) -> Reading
 def _mark_shown(readings: dict[str, Reading]) -> str | None:
     """The decimal mark that a file proves, or that its delimiter makes plain."""
     (mark, first), *others = readings.items()
-    if not others and np.any(first.matrix % 1):
+    if not others and np.any(first.matrix != np.floor(first.matrix)):
         return mark
     delimiters = {x.delimiter for x in readings.values()}
     return {",": ".", ";": ","}.get(delimiters.pop()) if len(delimiters) == 1 else None

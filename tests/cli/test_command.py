@@ -198,3 +198,12 @@ def test_a_warning_is_one_line(write, capsys, content, warning):
     assert main(["analyze", write(PLANT | content)]) == 0
     error = capsys.readouterr().err
     assert warning in error and error.count("\n") == 1
+
+
+def test_a_doubt_about_the_plant_stands_beside_the_result(write, capsys):
+    words = ["place", write(PLANT | {"Ts": 0.05, "poles": [0.5, 0.6]})]
+    assert main(words) == 0
+    assert re.search(r"success(?s:.*)warning: (?s:.*)--dt 0,", capsys.readouterr().out)
+    for extra, count in (([], 1), (["--dt", "0"], 0)):
+        assert main([*words, "--json", *extra]) == 0
+        assert len(json.loads(capsys.readouterr().out)["warnings"]) == count

@@ -71,10 +71,8 @@ def test_plants_as_people_save_them(tmp_path, name, variables):
 
 
 def test_a_sampling_time_beside_the_struct_is_not_lost(tmp_path):
-    assert (
-        jp.load(store(tmp_path / "x.mat", {"sys": {"A": A, "B": B}, "Ts": 0.1})).dt
-        == 0.1
-    )
+    path = store(tmp_path / "x.mat", {"sys": {"A": np.eye(2), "B": B}, "Ts": 0.1})
+    assert jp.load(path).dt == 0.1
 
 
 def lying_npz():
@@ -114,6 +112,7 @@ def lying_npz():
         ),
         ("x.mat", {"A": sparse.csc_array((10**5, 10**5)), "B": B}, "limit"),
         ("x.mat", b"MATLAB 7.3 MAT-file".ljust(200), "'-v7'"),
+        ("x.mat", b"Octave-1-L\0", "-binary"),
         ("x.mat", b"junk", "not a readable MAT"),
         ("x.csv", b"1,2", "must end in .json"),
     ],

@@ -1,9 +1,15 @@
+from io import BytesIO
+
+import numpy as np
 import pytest
+from scipy.io import mmwrite
+from scipy.sparse import coo_array
 
 from jaxpole.io.tables import read_tables
 
 A = [[0.5, 1.25], [-2.5, 1500.75]]
 CSV = "0.5,1.25\n-2.5,1500.75\n"
+MARKET = "%%MatrixMarket matrix coordinate real general\n"
 
 
 @pytest.fixture
@@ -36,6 +42,15 @@ def read(tmp_path):
         ",x1,x2\nx1,0.5,1.25\nx2,-2.5,1500.75",
         ",0,1\n0,0.5,1.25\n1,-2.5,1500.75",
         ",a,b\n0,0.5,1.25\n1,-2.5,1500.75",
+        '"","V1","V2"\n"1",0.5,1.25\n"2",-2.5,1500.75',
+        '"";"V1";"V2"\n"3";0,5;1,25\n"7";-2,5;1500,75',
+        '"V1" "V2"\n"1" 0.5 1.25\n"2" -2.5 1500.75',
+        "V1 V2\n1 0.5 1.25\n2 -2.5 1500.75",
+        ",1,2\n1,0.5,1.25\n2,-2.5,1500.75",
+        "0,5;1,25\n-2,5;1 500,75",
+        "0,5 1,25\n-2,5 1\N{NARROW NO-BREAK SPACE}500,75",
+        "%%MatrixMarket matrix array real general\n2 2\n0.5\n-2.5\n1.25\n1500.75",
+        "# name: M\n# type: matrix\n# rows: 2\n# columns: 2\n 0.5 1.25\n -2.5 1500.75",
         f"State matrix at 20 m/s\n{CSV.replace(',', ' ')}",
     ],
 )
@@ -60,6 +75,32 @@ def test_a_lone_comma_is_settled_by_the_other_files_or_refused(read):
         assert read(A=CSV, B="1,2\n3")["B"] == [[1.2], [3]]
 
 
+def test_thousands_parted_by_spaces(read):
+    assert read(A="0,1\n2,3", B="1 000,5\n2 000,5")["B"] == [[1000.5], [2000.5]]
+    assert read(states=2, B="force\n1 050\n20")["B"] == [[1050], [20]]
+    assert read(A="1 234,5\n2 345,5")["A"] == [[1, 234.5], [2, 345.5]]
+    with pytest.raises(ValueError, match="ambiguous: if '1 234,5' is one number"):
+        read(states=2, B="1 234,5\n2 345,5")
+    with pytest.warns(UserWarning, match="if '1 200' is one number"):
+        assert read(states=2, B="1 200\n3 400")["B"] == [[1, 200], [3, 400]]
+    with pytest.raises(ValueError, match="spaces seem to group thousands"):
+        read(states=2, B="1 000 2 000\n3 000 4 000")
+
+
+def test_a_column_from_r_gains_no_other(read):
+    assert read(states=2, B='"","x"\n"1",0\n"2",0.5')["B"] == [[0], [0.5]]
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize(
+    "M", [[[0, 2], [3, 0], [0, 4]], [[1, 2], [2, 3]], [[0, 2], [-2, 0]]]
+)
+def test_matrix_market_as_scipy_writes_it(read, M, dense):
+    file = BytesIO()
+    mmwrite(file, np.array(M) if dense else coo_array(M))
+    assert read(D=file.getvalue())["D"] == M
+
+
 def test_a_first_row_that_counts_is_data_where_the_shape_needs_it(read):
     found = read(A="0,1\n-2.0,-3.0", B="0\n0.5", C="0,1\n1,0")
     assert found == {"A": [[0, 1], [-2, -3]], "B": [[0], [0.5]], "C": [[0, 1], [1, 0]]}
@@ -80,6 +121,11 @@ def test_a_first_row_that_counts_is_data_where_the_shape_needs_it(read):
         ("#DIV/0!,1\n1,2", "line 1: '#DIV/0!' is not"),
         ("about 0.5,1.25\n-2.5,3", "line 1: 'about 0.5' is not"),
         ("1 2\n3 4+2i", r"line 2: '4\+2i' is not"),
+        (f"{MARKET}2 2 2\n1 1 0.5", "3 numbers where its size calls for 6"),
+        (f"{MARKET}2 2 1\n1 1 0,5", "'0,5' is not a number"),
+        (f"{MARKET}2 2 1\n0 1 0.5", "outside the matrix"),
+        (f"{MARKET}99999 99999 0", "over the limit"),
+        (MARKET.replace("real", "complex") + "1 1 0", "real matrix's header"),
         (b"PK\3\4\0\0\1", "not a text file"),
     ],
 )

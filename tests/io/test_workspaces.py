@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.io import loadmat
 from scipy.signal import cont2discrete
 
 import jaxpole as jp
+from jaxpole.io import contents
 from jaxpole.io.files import read_file
 from tests import judge
 from tests.io.test_files import EACH_FORMAT, A, B, C, store
@@ -71,7 +73,7 @@ def test_a_guess_or_an_unread_key_is_told(tmp_path, name, variables, dt, remark)
 
 
 def test_the_caller_may_state_the_time_domain(tmp_path):
-    path = store(tmp_path / "x.mat", PLANT | {"dt": 0.01})
+    path = store(tmp_path / "x.mat", SAMPLED | {"dt": 0.01})
     assert [jp.load(path, dt=x).dt for x in (None, 0, 0.5)] == [0.01, None, 0.5]
 
 
@@ -105,12 +107,37 @@ def test_stations_in_a_mat_file(tmp_path, as_cells):
     assert read_file(path).structure == jp.Decentralized([([0], [0, 1]), ([1], [1])])
 
 
-def test_a_real_v73_header_gets_the_advice(tmp_path):
-    header = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(124) + b"\0\2IM"
-    for start in (header, b"Other writer".ljust(124) + header[124:]):
-        path = store(tmp_path / "x.mat", start.ljust(512, b"\0") + b"\x89HDF\r\n\x1a\n")
-        with pytest.raises(ValueError, match=r"v7\.3 .* -v7"):
-            jp.load(path)
+@pytest.mark.parametrize("ending", [".mat", ".npz", ".json"])
+def test_a_loose_sampling_time_that_the_poles_speak_against(tmp_path, ending):
+    # An axis of a quadcopter: A is singular and has a pole at -0.5, as no exp(A Ts) does.
+    path = store(
+        tmp_path / f"x{ending}", {"A": [[0, 1], [0, -0.5]], "B": B, "Ts": 0.05}
+    )
+    with pytest.warns(UserWarning, match="'Ts' makes the plant discrete.*pass dt=0"):
+        assert jp.load(path).dt == 0.05
+    assert [jp.load(path, dt=x).dt for x in (0, 0.05)] == [None, 0.05]
+    delayed = {"A": [[0.9, 0.1], [0, 0]], "B": B, "Ts": 0.05}
+    assert jp.load(store(path, delayed)).dt == 0.05
+
+
+def test_unrelated_variables_do_not_spoil_a_mat_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(contents, "MAX_BYTES", 10**5)
+    others = {
+        "image": np.zeros((400, 400), np.uint8),
+        "laplacian": sparse.eye_array(6000, format="csc"),
+        "ts": np.arange(5.0),
+        "order": 2.5,
+        "region": "north",
+    }
+    path = store(tmp_path / "x.mat", others | PLANT)
+    assert matrices(jp.load(path)) == matrices((A, B, C))
+    with pytest.warns(UserWarning, match="no (order|region) is taken") as caught:
+        assert read_file(path).order == 0
+    assert len(caught) == 2
+    with pytest.raises(ValueError, match=r"C cannot be read.*limit"):
+        jp.load(store(path, PLANT | {"C": others["image"]}))
+    with pytest.raises(ValueError, match="cut short"):
+        jp.load(store(path, store(path, PLANT).read_bytes()[:-5]))
 
 
 @EACH_FORMAT

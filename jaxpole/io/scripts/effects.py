@@ -37,7 +37,7 @@ _ASSIGNMENTS = {f"{dot}{mark}=" for dot in ("", ".") for mark in ("", *"-+*/\\^|
 
 
 def targets(statement: Statement) -> list[str]:
-    """The variables before each =, and the one beside ++ or --."""
+    """The variables before each =, and those beside Octave's ++ or --."""
     tokens, found = statement.tokens, []
     # For each open bracket: the last variable named in it, or all of a list's.
     last: list[list[str]] = [[]]
@@ -58,7 +58,7 @@ def targets(statement: Statement) -> list[str]:
             last[-1] = []
     ends = {"".join(x.kind for x in pair) for pair in (tokens[:2], tokens[-2:])}
     if ends & {"++", "--"} or statement.keyword == "catch":
-        found += statement.names[:1]
+        found += statement.names
     return found
 
 

@@ -45,7 +45,7 @@ _WORD = re.compile(
 )
 _DECIMAL_COMMA = re.compile(r"(?<=\d),\d+[ \t]*(?:[;%#\n]|$)")
 _VALUE_ENDS = {"NUMBER", "NAME", "FIELD", "TEXT", "end", ")", "]", "}", "'", ".'"}
-_VALUE_STARTS = {"NUMBER", "NAME", "TEXT", "end", "(", "[", "{", "@", "~"}
+_VALUE_STARTS = {"NUMBER", "NAME", "TEXT", "end", "(", "[", "{", "@", "~", "'"}
 
 
 class Token(NamedTuple):
@@ -166,6 +166,10 @@ class _Scanner:
             if spaced := token.kind == "space" or (token.kind == "\n" and not listing):
                 continue
             signed = token.kind in "+-" and self.peek(False).kind != "space"
+            if parted and token.kind in "+-" and self.text.startswith("...", self.at):
+                token = _mark(
+                    "..."
+                )  # It may be a sign or an operator, so it is not read.
             if parted and (token.kind in _VALUE_STARTS or signed):
                 tokens.append(_mark(","))
             if token.text in ("\n", "end"):
