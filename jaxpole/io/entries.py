@@ -50,7 +50,7 @@ def scattered(shape: tuple[int, ...], entries: np.ndarray) -> np.ndarray:
 
 
 def is_matrix_market(text: str) -> bool:
-    return bool(re.search(r"^\W{0,9}%MatrixMarket", text, re.IGNORECASE | re.MULTILINE))
+    return "%matrixmarket" in text.lower()
 
 
 def parse_matrix_market(text: str) -> np.ndarray:

@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     """Empty for a single column."""
     numbered: bool
     """Whether the first row may be the column numbers that pandas writes."""
+    doubt: str
 
 
 def without_thin_spaces(text: str) -> str:
@@ -132,40 +133,50 @@ def _reading(
     rows: dict[int, list[str]], delimiter: str, mark: str, row_names: bool
 ) -> Reading:
     *upper, last = rows
-    title = None
+    title, doubt = [], ""
     for number in upper:
         if not _is_title(rows[number], len(rows[last]), delimiter):
             break
         title = rows.pop(number)
-    # pandas numbers its rows from 0 and R from 1, under an empty corner.
-    first, head = next(iter(rows.items()))
-    leading = [row[0] for row in rows.values()]
-    from_one = _counts(head[1:], 1) and (row_names or _counts(leading[1:], 1))
-    if (
-        len(head) > 1
-        and not head[0]
-        and rows[last][0]
-        and (_counts(head[1:]) or from_one)
-    ):
-        title, leading = rows.pop(first), leading[1:]
-    # R's write.table has no corner, and names its columns V1, V2 and so on.
-    if title == [f"V{k}" for k in range(1, len(rows[last]))]:
-        title = ["", *title]
-    counted = _counts(leading) or (_counts(leading, 1) and all((title or [])[1:]))
-    indexed = (title and not title[0] and counted) or (
-        row_names and (title or _counts(leading, 1))
-    )
+        if len(title) == 2 and len(rows[last]) == 1 and _is_number(title[1]):
+            doubt = f"line {number} is skipped as a title, though it ends in a number"
+    if _numbers_both_ways([*rows.values()], row_names):
+        title = rows.pop(min(rows))
+    indexed = _is_indexed(title, [*rows.values()], row_names)
     # Margins of empty cells, and a column of labels.
     filled = [k for row in rows.values() for k, cell in enumerate(row) if cell]
     start, stop = min(filled), max(filled) + 1
     leading = [row[start] if len(row) > start else "" for row in rows.values()]
     named = all(_WORD.match(x) and not _is_number(x) for x in leading)
-    start += bool(indexed or named) and stop - start > 1
+    start += (indexed or named) and stop - start > 1
+    if len(title) >= stop and title[start:stop].count("") == 1 < stop - start - 1:
+        doubt = "a column has no heading, and is read as numbers: delete it if it labels the rows"
     matrix = np.array([_row(k, row, start, stop, mark) for k, row in rows.items()])
     head, *below = rows.values()
     pointed = all(mark in cell for row in below for cell in row)
     numbered = bool(below) and not title and _counts(head) and pointed
-    return Reading(matrix, delimiter * (matrix.shape[1] > 1), numbered)
+    return Reading(matrix, delimiter * (matrix.shape[1] > 1), numbered, doubt)
+
+
+def _numbers_both_ways(rows: list[list[str]], row_names: bool) -> bool:
+    """Whether the first row counts the columns, beside an empty corner."""
+    (corner, *head), *below = rows
+    if corner or not (head and rows[-1][0]):
+        return False
+    counted = row_names or _counts([row[0] for row in below], 1)
+    return _counts(head) or (_counts(head, 1) and counted)
+
+
+def _is_indexed(title: list[str], rows: list[list[str]], row_names: bool) -> bool:
+    """Under an empty corner, pandas numbers its rows from 0, and R from 1."""
+    leading = [row[0] for row in rows]
+    if row_names and (title or _counts(leading, 1)):
+        return True
+    # R's write.table has no corner, and names its columns V1, V2 and so on.
+    if title == [f"V{k}" for k in range(1, len(rows[0]))]:
+        title = ["", *title]
+    headed = all(name for name, x in zip(title[1:], rows[0][1:], strict=False) if x)
+    return title[:1] == [""] and (_counts(leading) or (headed and _counts(leading, 1)))
 
 
 def _counts(cells: list[str], start: int = 0) -> bool:

@@ -46,6 +46,8 @@ def read_tables(
         tables[name] = fitting or dict([next(iter(found.items()))])
         if all(x.numbered for x in tables[name].values()):
             warn(f"{path}: the first row is skipped, as the numbers of the columns")
+        if all(doubts := [x.doubt for x in tables[name].values()]):
+            warn(f"{path}: {doubts[0]}")
         shapes[name] = {x.matrix.shape for x in tables[name].values()}
     marks = {_mark_shown(readings) for readings in tables.values()} - {None}
     if len(marks) > 1:

@@ -40,7 +40,7 @@ def damaged(text, rng):
     for _ in range(rng.randint(1, 4)):
         piece = rng.choice(rng.choice([PIECES, words]))
         words[rng.randrange(len(words))] = piece * rng.choice([0, 1, 1, 1, 2, 300])
-    return "".join(words)
+    return "".join(words[: rng.choice([None, None, None, rng.randrange(len(words))])])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -87,6 +87,13 @@ def test_thousands_parted_by_spaces(read):
         read(states=2, B="1 000 2 000\n3 000 4 000")
 
 
+def test_what_may_be_a_label_or_a_number_is_told(read):
+    with pytest.warns(UserWarning, match="a column has no heading"):
+        assert read(D=",a,b\n4,0.5,1")["D"] == [[4, 0.5, 1]]
+    with pytest.warns(UserWarning, match="line 1 is skipped as a title"):
+        assert read(den="about 0.5\n1\n2")["den"] == [[1], [2]]
+
+
 def test_a_column_from_r_gains_no_other(read):
     assert read(states=2, B='"","x"\n"1",0\n"2",0.5')["B"] == [[0], [0.5]]
 

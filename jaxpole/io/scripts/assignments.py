@@ -47,19 +47,18 @@ class Assignments(Evaluator):
         self.history.results.difference_update(names)
         self.variables.update(dict.fromkeys(names, Unreadable(cause)))
 
-    def store(self, name: str, value: Value, statement: Statement) -> None:
-        self.history.note_assignment(name, self.variables.get(name), value, statement)
-        # Any statement may change ans.
-        if name != "ans":
-            self.variables[name] = value
+    def store(self, values: dict[str, Value], statement: Statement) -> None:
+        self.history.note_assignments(self.variables, values, statement)
+        self.variables |= values
+        self.variables.pop("ans", None)  # Any statement may change it.
 
     def follow_block(self, block: Block) -> None:
         opening = block.statements[0].where.partition(",")[0]
         for statement in block.statements:
             self.side_effects(statement, sure=False)
             cause = f"{statement.where}: the block from {opening} is not followed"
-            for name in effects.targets(statement):
-                self.store(name, Unreadable(cause), statement)
+            names = effects.targets(statement)
+            self.store(dict.fromkeys(names, Unreadable(cause)), statement)
         # What is still known holds throughout, so the block's models tell the time domain.
         for statement in block.statements:
             self.history.note_uses(statement)
@@ -72,18 +71,19 @@ class Assignments(Evaluator):
         tree = parse(statement.tokens)
         places = _places(tree)
         values = self.evaluate(statement, tree, len(places))
+        new: dict[str, Value] = {}
         for place, value in zip(places, values, strict=False):
             if place.data == "reference":
                 name, *steps = place.children
-                old = self.variables.get(str(name), self.unseen)
-                new = self.attempt(self.changed, old, steps, value)
-                self.store(str(name), new, statement)
+                old = new.get(name := str(name), self.variables.get(name, self.unseen))
+                new[name] = self.attempt(self.changed, old, steps, value)
         if not places:
             # In C [1 0], the = may have been lost.
             slip = tree is None and [x.kind for x in statement.tokens[1:2]] != ["("]
             cause = f"{statement.where}: this statement is not understood"
-            for name in effects.targets(statement) or statement.names[:slip]:
-                self.store(name, Unreadable(cause), statement)
+            names = effects.targets(statement) or statement.names[:slip]
+            new = dict.fromkeys(names, Unreadable(cause))
+        self.store(new, statement)
 
     def evaluate(
         self, statement: Statement, tree: "Node | None", count: int = 1

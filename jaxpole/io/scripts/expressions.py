@@ -101,9 +101,10 @@ class Evaluator:
         return old | {name: self.attempt(self.changed, old.get(name), rest, new)}
 
     def _number(self, token: str) -> np.ndarray:
-        text = token.lower().replace("d", "e")
-        imaginary = text[-1] in "ij"
-        return np.array([[complex(0, float(text[:-1])) if imaginary else float(text)]])
+        """One number, or a row of real ones."""
+        if (text := token.lower().replace("d", "e"))[-1] in "ij":
+            return np.array([[complex(0, float(text[:-1]))]])
+        return np.array([list(map(float, text.replace(",", " ").split()))])
 
     def _text(self, token: str) -> str:
         return token[1:-1]

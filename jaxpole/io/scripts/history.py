@@ -24,14 +24,16 @@ class History:
         if "ss" in used:
             self.results -= used
 
-    def note_assignment(
-        self, name: str, old: "Value | None", new: Value, statement: Statement
+    def note_assignments(
+        self, old: dict[str, Value], new: dict[str, Value], statement: Statement
     ) -> None:
-        if effects.is_design(statement) and (old is None or name in self.results):
-            self.results.add(name)
-        else:
-            self.results.discard(name)
-        self._note_change(name, old, new, statement.where)
+        is_design = effects.is_design(statement)
+        for name, value in new.items():
+            if is_design and (name not in old or name in self.results):
+                self.results.add(name)
+            else:
+                self.results.discard(name)
+            self._note_change(name, old.get(name), value, statement.where)
 
     def _note_change(
         self, name: str, old: "Value | None", new: Value, where: str
