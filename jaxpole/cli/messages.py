@@ -12,9 +12,11 @@ _RENAMED = {
     "structure": "--mask, --station or --pid",
     "aggregate='worst'": "--worst",
 }
-# A call or a repr, such as Region(min_decay=1), is matched so as to be left alone.
+# A call or a repr, such as Region(min_decay=1), is matched so as to be left alone, and so
+# is a line quoted from a script.
 _KEYWORD = re.compile(
     r"\b\w+\((?:[^()]|\([^()]*\))*\)"
+    r"|line \d+, (?P<quote>['\"])(?:\\.|[^\\])*?(?P=quote)"
     r"|(?<![\w./\\'-])(?P<name>[a-z][a-z_]*)="
     r"(?P<value>'[^']*'|\"[^\"]*\"|[\w+-]+(?:\.\d[\w+-]*)?(?![\w(]))?"
 )

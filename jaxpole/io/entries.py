@@ -41,7 +41,7 @@ def shape_of(sizes: list[str]) -> tuple[int, ...]:
 
 def scattered(shape: tuple[int, ...], entries: np.ndarray) -> np.ndarray:
     """From rows of a row, a column and a value, counted from 1."""
-    places = entries[:, :2].real
+    places = np.real(entries[:, :2])
     if not np.all((places >= 1) & (places <= shape) & (places == np.floor(places))):
         raise ValueError("an entry lies outside the matrix")
     matrix = np.zeros(shape, entries.dtype)
@@ -73,7 +73,11 @@ def parse_matrix_market(text: str) -> np.ndarray:
         entries[:, :width] = numbers_in(lines, count * width).reshape(count, width)
         matrix = scattered(shape, entries)
     else:
-        given = np.tri(*shape, min(sign, 0), bool) if sign else np.ones(shape, bool)
+        given = (
+            np.tri(shape[0], k=min(sign, 0), dtype=bool)
+            if sign
+            else np.ones(shape, bool)
+        )
         matrix = np.zeros(shape)
         matrix.T[given.T] = numbers_in(lines, int(given.sum()))
     if sign and np.any(

@@ -34,8 +34,8 @@ def content_of(path: Path) -> bytes:
 def read(path: Path) -> dict[str, Any]:
     content = content_of(path)
     # Octave's save writes its text under any name.
-    if text := _octave_text(content):
-        return parse_octave_text(text)
+    if _starts_as_octave_text(content):
+        return parse_octave_text(plain(decode(content)))
     parse = {
         ".json": parse_json,
         ".npz": _parse_npz,
@@ -109,12 +109,11 @@ def _parse_mat(content: bytes) -> dict[str, Any]:
     return parse_mat(content)
 
 
-def _octave_text(content: bytes) -> str | None:
+def _starts_as_octave_text(content: bytes) -> bool:
     try:
-        text = decode(content)
-    except ValueError:
-        return None
-    return plain(text) if is_octave_text(text) else None
+        return is_octave_text(decode(content[:4096]))
+    except ValueError:  # It is no text at all.
+        return False
 
 
 def _parse_script(content: bytes) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from itertools import dropwhile
+from itertools import dropwhile, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -150,7 +150,7 @@ def _reading(
     named = all(_WORD.match(x) and not _is_number(x) for x in leading)
     start += (indexed or named) and stop - start > 1
     if len(title) >= stop and title[start:stop].count("") == 1 < stop - start - 1:
-        doubt = "a column has no heading, and is read as numbers: delete it if it labels the rows"
+        doubt = "a column has no heading: delete it if it only labels the rows"
     matrix = np.array([_row(k, row, start, stop, mark) for k, row in rows.items()])
     head, *below = rows.values()
     pointed = all(mark in cell for row in below for cell in row)
@@ -175,7 +175,7 @@ def _is_indexed(title: list[str], rows: list[list[str]], row_names: bool) -> boo
     # R's write.table has no corner, and names its columns V1, V2 and so on.
     if title == [f"V{k}" for k in range(1, len(rows[0]))]:
         title = ["", *title]
-    headed = all(name for name, x in zip(title[1:], rows[0][1:], strict=False) if x)
+    headed = all(name for name, x in zip_longest(title[1:], rows[0][1:]) if x)
     return title[:1] == [""] and (_counts(leading) or (headed and _counts(leading, 1)))
 
 

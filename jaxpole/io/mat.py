@@ -65,7 +65,7 @@ def _variables(part: bytes, total: int) -> dict[str, Any]:
         require_size(total, "the unpacked file")
         for name, shape, _ in listed:
             require_size(8 * prod(shape), name)
-        with warnings.catch_warnings(action="error"):
+        with warnings.catch_warnings(action="ignore"):
             fields = matlab.loadmat(BytesIO(part), spmatrix=False)
         return {k: _from_mat(k, x) for k, x in fields.items() if k[:2] != "__"}
     except Exception as error:
@@ -82,7 +82,7 @@ def _from_mat(name: str, value: Any) -> Any:
         try:
             require_size(8 * prod(value.shape), name)
             # SciPy does not check the indices, and would write outside the array.
-            value.check_format() if value.format == "csc" else None
+            value.tocsc().check_format()
         except ValueError as error:
             return Unreadable(error)
         return value.toarray()

@@ -114,7 +114,7 @@ def _matrix(kind: str, keys: dict[str, str], data: list[str]) -> np.ndarray:
     if kind == "null_matrix":
         return np.zeros((0, 0))
     if kind in ("range", "double_range"):
-        start, stop, step = numbers_in(data, 3).real.tolist()
+        start, stop, step = np.real(numbers_in(data, 3)).tolist()
         return spaced(start, step, stop)
     if not kind or not _NUMERIC.fullmatch(kind):
         raise ValueError(f"Octave's type {kind!r} is not read")

@@ -207,3 +207,11 @@ def test_a_doubt_about_the_plant_stands_beside_the_result(write, capsys):
     for extra, count in (([], 1), (["--dt", "0"], 0)):
         assert main([*words, "--json", *extra]) == 0
         assert len(json.loads(capsys.readouterr().out)["warnings"]) == count
+
+
+def test_a_scripts_line_is_quoted_as_it_stands(write, capsys):
+    assert main(["analyze", write("m=1; dt=f(m); A=dt; B=1", "plant.m")]) == 2
+    assert (
+        "A depends on line 1, 'm=1; dt=f(m); A=dt; B=1': f is"
+        in capsys.readouterr().err
+    )

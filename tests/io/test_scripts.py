@@ -84,7 +84,16 @@ def test_expressions_mean_what_they_do_in_octave():
             "[~, C] = f(1)",
             "D = A > 0",
         ),
-        *("A(:, 1) = []", "C{1} = 2", "C [1 0]", "A(1)++", "B = B/0*x", "Ts = f(1)"),
+        *(
+            "A(:, 1) = []",
+            "C{1} = 2",
+            "C [1 0]",
+            "C 1",
+            "= [1 0]",
+            "A(1)++",
+            "B = B/0*x",
+            "Ts = f(1)",
+        ),
         *("if x, A(1) = 3; end", "if x A(1) = 3; end", "for C = 1:2, end"),
         *(
             "while x, B *= 2; end",
@@ -129,6 +138,7 @@ def test_a_plant_that_is_not_known_is_refused_by_its_line(load, line):
             "[V, D] = eig(A);",
             "C = ctrb(A, B);",
             "run = 1",
+            "do = 1; x = do;",
         ),
         *("return\nA = 1", "function f, A = 1; end", "x = zeros(1e6);", "!ls 'A = 1"),
         *("plot(A, B, LineWidth=2)", "Ts = 0.1; [F, G] = c2d(A, B, Ts);", "A(3) = 1;"),
@@ -166,6 +176,7 @@ def test_the_scripts_own_models_tell_the_time_domain(load):
     assert load(f"{PLANT}Ts = 4; step(ss(A, B, B', 0, 0.1))").dt == 0.1
     assert load("G = ss(4, 1, 1, 0); H = c2d(G, 0.1);").A.tolist() == [[4]]
     assert load("z = tf('z', 0.5); G = 1/(z + 2);").dt == 0.5
+    assert load("A = 1; B = 1; step = 0.1; Ts = step;").dt == 0.1
     both = f"{PLANT}G = ss(A, B, B', 0); H = ss(A, B, B', 0, 0.1);"
     with pytest.raises(ValueError, match=r"times 0 and 0\.1: pass dt=0"):
         load(both)

@@ -76,7 +76,7 @@ def test_a_lone_comma_is_settled_by_the_other_files_or_refused(read):
 
 
 def test_thousands_parted_by_spaces(read):
-    assert read(A="0,1\n2,3", B="1 000,5\n2 000,5")["B"] == [[1000.5], [2000.5]]
+    assert read(states=2, B="1 000,5\n2 000,5")["B"] == [[1000.5], [2000.5]]
     assert read(states=2, B="force\n1 050\n20")["B"] == [[1050], [20]]
     assert read(A="1 234,5\n2 345,5")["A"] == [[1, 234.5], [2, 345.5]]
     with pytest.raises(ValueError, match="ambiguous: if '1 234,5' is one number"):

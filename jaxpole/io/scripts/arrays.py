@@ -37,9 +37,9 @@ def bounded(*shape: float) -> tuple[int, ...]:
 def as_array(value: object) -> np.ndarray:
     """Real where it can be, as in MATLAB."""
     array = np.atleast_2d(np.asarray(value))
-    if np.iscomplexobj(array) and array.imag.any():
+    if np.iscomplexobj(array) and np.imag(array).any():
         return array
-    return np.asarray(array.real, float)
+    return np.asarray(np.real(array), float)
 
 
 def real_number(value: np.ndarray) -> float:
@@ -70,7 +70,7 @@ def solve(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _power(base: np.ndarray, exponent: np.ndarray) -> np.ndarray:
-    rooted = np.any((base.real < 0) & (exponent.real % 1 != 0))
+    rooted = np.any((np.real(base) < 0) & (np.real(exponent) % 1 != 0))
     return (base + 0j if rooted else base) ** exponent
 
 
@@ -100,7 +100,11 @@ def operate(mark: str, x: np.ndarray, y: np.ndarray, budget: Budget) -> np.ndarr
         budget.spend_on_factoring(x, y)
         if mark != "^":
             return solve(x, y) if mark == "\\" else solve(y.T, x.T).T
-        if y.size == 1 and len(x) == x.shape[1] and y.item() == round(y.real.item()):
+        if (
+            y.size == 1
+            and len(x) == x.shape[1]
+            and y.item() == round(np.real(y).item())
+        ):
             count = int(y.item())
             budget.spend(x.size * len(x) / 32 * count.bit_length())
             base = solve(x, np.eye(len(x))) if count < 0 else x

@@ -78,8 +78,10 @@ class Assignments(Evaluator):
                 old = new.get(name := str(name), self.variables.get(name, self.unseen))
                 new[name] = self.attempt(self.changed, old, steps, value)
         if not places:
-            # In C [1 0], the = may have been lost.
+            # In C [1 0] or C 1, the = has been lost.
+            first = statement.tokens[0].text
             slip = tree is None and [x.kind for x in statement.tokens[1:2]] != ["("]
+            slip |= first in {*"ABCD"} and first not in self.variables
             cause = f"{statement.where}: this statement is not understood"
             names = effects.targets(statement) or statement.names[:slip]
             new = dict.fromkeys(names, Unreadable(cause))

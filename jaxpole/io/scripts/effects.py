@@ -54,6 +54,8 @@ def targets(statement: Statement) -> list[str]:
             inside = listed.pop()
             last[-1] = inside if token.kind == "]" else last[-1] or inside
         elif token.kind in _ASSIGNMENTS:
+            if not last[-1]:
+                raise ValueError(f"{statement.where}: no variable stands before the =")
             found += last[-1]
             last[-1] = []
     ends = {"".join(x.kind for x in pair) for pair in (tokens[:2], tokens[-2:])}
@@ -76,10 +78,11 @@ def declared(statement: Statement) -> list[str]:
     return [found[0] for text in texts if (found := re.match(r"\w+", text))]
 
 
-def is_design(statement: Statement) -> bool:
-    """Whether its right side starts with one of `DESIGNS`."""
+def is_design(statement: Statement, variables: Collection[str]) -> bool:
+    """Whether its right side starts with a call of one of `DESIGNS`."""
     pairs = pairwise(statement.tokens)
-    return any(x.kind == "=" and y.text in DESIGNS for x, y in pairs)
+    starts = (y.text for x, y in pairs if x.kind == "=")
+    return any(name in DESIGNS and name not in variables for name in starts)
 
 
 def may_be_script(statement: Statement, functions: Collection[str]) -> bool:

@@ -73,7 +73,7 @@ class Evaluator:
             return [self.value(node)]
         values = self._call(str(name), arguments.children)
         if name == "size":
-            values = list(map(as_array, numbers(values[0]).flat))
+            return [as_array(x) for x in numbers(values[0]).flat]
         self.budget.spend(sum(map(_weight, values)))
         return values
 

@@ -16,12 +16,13 @@ def _integer(value: np.ndarray) -> int:
     return int(real_number(whole(value)))
 
 
-def _shape(*sizes: np.ndarray) -> tuple[int, ...]:
+def _shape(*sizes: np.ndarray) -> tuple[int, int]:
     """From n, from m and n, or from [m n]."""
     counts = [n for size in sizes for n in whole(size).ravel().tolist()] or [1]
     if len(counts) > 2 or not all(size.size for size in sizes):
         raise ValueError("only matrices with two axes are read")
-    return bounded(counts[0], counts[-1])
+    rows, columns = bounded(counts[0], counts[-1])
+    return rows, columns
 
 
 def vector(value: np.ndarray) -> np.ndarray:
@@ -46,7 +47,7 @@ def _diag(value: np.ndarray, offset: np.ndarray | None = None) -> np.ndarray:
 
 def _blkdiag(*blocks: np.ndarray) -> np.ndarray:
     bounded(*(sum(x.shape[axis] for x in blocks) for axis in (0, 1)))
-    return scipy.linalg.block_diag(*blocks)
+    return np.asarray(scipy.linalg.block_diag(*blocks))
 
 
 def _kron(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -118,7 +119,7 @@ FUNCTIONS: dict[str, Callable[..., object]] = {
     "size": _size,
     "length": lambda x: max(x.shape) if x.size else 0,
     "numel": lambda x: x.size,
-    "inv": lambda x: solve(x, np.eye(*bounded(len(x), len(x)))),
+    "inv": lambda x: solve(x, np.eye(min(x.shape))),
     "expm": _of_one(scipy.linalg.expm),
     "conv": _conv,
     "poly": from_roots,

@@ -27,7 +27,7 @@ class History:
     def note_assignments(
         self, old: dict[str, Value], new: dict[str, Value], statement: Statement
     ) -> None:
-        is_design = effects.is_design(statement)
+        is_design = effects.is_design(statement, old)
         for name, value in new.items():
             if is_design and (name not in old or name in self.results):
                 self.results.add(name)

@@ -146,7 +146,7 @@ class Models:
         if isinstance(num, str) and known(num) in ("s", "z") and len(rest) < 2:
             dt = real_number(numbers(rest[0])) if rest else 0 if num == "s" else -1
             return [_ratio(np.array([1, 0]), np.ones(1), dt)]
-        den, *options = rest
+        den, options = rest[0], rest[1:]
         dt = self.sampling_time(den, *options)
         return [_ratio(vector(numbers(num)), vector(numbers(den)), dt)]
 
@@ -157,17 +157,17 @@ class Models:
     def c2d(self, model: Value, *rest: Value) -> list[Value]:
         if isinstance(model, np.ndarray):  # The old form, c2d(A, B, dt).
             self.timed(model, as_array(0))
-            B, dt = map(numbers, rest)
-            return [*self.held(model, B, real_number(dt))]
+            return [*self.held(model, *rest)]
         if not isinstance(model := known(model), Model) or "A" not in model.parts:
             raise ValueError("c2d is read only for a state-space model")
         if model.dt or [str(known(x)).lower() for x in rest[1:]] not in ([], ["zoh"]):
             raise ValueError("c2d is read only from continuous time, with 'zoh'")
+        A, B = self.held(model.parts["A"], model.parts["B"], rest[0])
         dt = real_number(numbers(rest[0]))
-        A, B = self.held(model.parts["A"], model.parts["B"], dt)
         return [Model(model.parts | {"A": A, "B": B}, dt, model)]
 
-    def held(self, A: np.ndarray, B: np.ndarray, dt: float) -> list[np.ndarray]:
+    def held(self, A: np.ndarray, B: Value, time: Value) -> list[np.ndarray]:
+        B, dt = numbers(B), real_number(numbers(time))
         if not (dt > 0 and A.shape == (len(B), len(B))):
             raise ValueError("c2d needs matrices that agree, and a positive time")
         n = len(A)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..contents import MAX_DEPTH
 
 OPENERS = {"if", "for", "parfor", "while", "switch", "try", "function", "do"}
-OPENERS |= {"unwind_protect", "spmd"}
+OPENERS |= {"unwind_protect", "spmd", "arguments"}
 CLOSERS = {"end", "until", "end_try_catch", "end_unwind_protect"}
 CLOSERS |= {f"end{word}" for word in OPENERS}
 # What follows one of these on its line belongs to it.
@@ -26,6 +26,9 @@ _KEYWORDS |= {
     "break",
     "continue",
 }
+# MATLAB lets these be variables, as in do = 0.05 for an outer diameter.
+_RESERVED = _KEYWORDS - {"do", "until", "arguments"}
+_ASSIGNED = re.compile(r"[ \t]*=")
 BRACKETS = {"(": ")", "[": "]", "{": "}"}
 
 # A continued line goes on past whole lines of comment.
@@ -128,13 +131,14 @@ class _Scanner:
             end = self.text.find("\n", self.at)
             self.at = len(self.text) if end < 0 else end
             return None
-        if first.text in _KEYWORDS:
+        after = self.at + len(first.text)
+        if first.text in _RESERVED or (
+            first.text in _KEYWORDS and not _ASSIGNED.match(self.text, after)
+        ):
             self.skip(first.text)
             rest = self.expression(header=True) if first.text in _HEADERS else []
             return Statement([Token("KEYWORD", first.text), *rest], where)
-        if first.kind == "NAME" and _COMMAND.match(
-            self.text, self.at + len(first.text)
-        ):
+        if first.kind == "NAME" and _COMMAND.match(self.text, after):
             self.skip(first.text)
             return Statement([first, _mark("("), *self.words(), _mark(")")], where)
         tokens = self.expression(header=False)
@@ -167,7 +171,7 @@ class _Scanner:
                 token = Token("NUMBER", row[0])
             if not opened and (
                 token.kind in (";", ",", "\n")
-                or token.text in _KEYWORDS
+                or token.text in _RESERVED
                 or (header and after_value and token.kind == "NAME")
             ):
                 break
