@@ -10,10 +10,10 @@ from jaxtyping import Array
 
 from ..analysis.ranks.criteria import default_rtol
 from ..linalg.eigen import invariant_projector, with_modes_at
+from ..linalg.tolerances import rounding_noise
 from ..model.plants.stacks import each, each_plant
 from ..model.plants.system import System
 from ..model.problem import Problem, Scaled
-from ..model.targets.bounds import boundary_noise
 from ..model.targets.ignored_modes import Ignored
 from ..model.targets.regions import Region, excess_of
 from ..objectives import abscissa
@@ -60,16 +60,19 @@ def ignored_alike(
 ) -> tuple[Ignored, ...]:
     """Of the plants' fixed modes, those that stand for the ones that a design ignored.
 
-    Each of those excuses the nearest, unless it was stable and that one is not.
+    Each of those excuses the nearest, unless that one lasts or grows where it did not.
     """
     problem = task.problem()
 
-    def lasts(modes: Array, dt: Any) -> Array:
-        return excess_of(Region(), dt, modes) >= -boundary_noise(modes, problem.norm)
+    def fate(modes: Array, dt: Any) -> Array:
+        """-1 for a mode that dies away, 0 for one that stays, and 1 for one that grows."""
+        excess = excess_of(Region(), dt, modes)
+        near = rounding_noise(excess) * problem.norm
+        return jnp.where(jnp.abs(excess) <= near, 0, jnp.sign(excess))
 
     def of_plant(plant: System, modes: Array) -> Ignored:
         def excuse(taken: Array, mode: Array) -> tuple[Array, None]:
-            worse = lasts(modes, plant.dt) & ~lasts(mode[None], plant.dt)
+            worse = fate(modes, plant.dt) > fate(mode[None], plant.dt)
             gaps = jnp.where(taken | worse, jnp.nan, jnp.abs(modes - mode))
             nearest = jnp.arange(len(modes)) == jnp.nanargmin(gaps)
             return taken | nearest, None

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.arrays import is_traced
 from ..model.plants.channels import Channel
+from ..model.plants.sampling import UNSPECIFIED
 from ..model.plants.system import System
 from ..model.status import Status
 from ..model.structures.parametric import Parametric
@@ -46,8 +47,9 @@ _LAYOUTS = {
             "reason": "_reason",
             "verb": "_verb",
             "note": "_note",
+            "ignores": "_ignores",
         },
-        {"verb": "", "note": "", "limits": ()},
+        {"verb": "", "note": "", "limits": (), "ignores": False},
     ),
     "Stats": _Layout(
         Stats,
@@ -137,6 +139,8 @@ def _encode(value: Any) -> Any:
             "shape": array.shape,
             **parts,
         }
+    if value is UNSPECIFIED:
+        return True
     if isinstance(value, float) and not np.isfinite(value):
         return {"type": "float", "value": str(value)}
     if value is None or isinstance(value, bool | int | float | str):
@@ -180,6 +184,8 @@ def _decode(value: Any) -> Any:
     held = {x: _decode(value[x]) for x in entries.split()}
     held |= {x: _decode(value[x]) if x in value else optional[x] for x in optional}
     fields = {attributes.get(x, x): held[x] for x in held}
+    if cls is System and fields["dt"] is True:
+        fields["dt"] = UNSPECIFIED
     if cls is Path:
         return Path(**fields)
     # The constructors would refuse what a failed design holds, such as NaN.

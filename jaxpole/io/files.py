@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.plants.sampling import UNSPECIFIED
 from ..model.plants.system import System, as_plant
 from ..results.design import Design
 from . import formats
@@ -63,7 +64,7 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         plant = as_plant(value)
         fields = {name: np.asarray(getattr(plant, name)) for name in "ABCD"}
         if plant.dt is not None:
-            fields["dt"] = np.asarray(plant.dt)
+            fields["dt"] = np.asarray(-1.0 if plant.dt is UNSPECIFIED else plant.dt)
     elif formats.kind_of(Path(path)) == ".json":
         fields = to_document(value)
     else:

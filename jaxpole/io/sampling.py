@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import as_numbers, as_scalar
+from ..model.plants.sampling import UNSPECIFIED
 from .contents import Unreadable
 from .variables import SAMPLING_TIMES, Variables
 
@@ -24,8 +25,10 @@ _SAMPLED_MATRICES = ("Ad", "Phi")
 
 def as_sampling_time(value: Any) -> float | None:
     """MATLAB writes 0 for continuous time, and -1 for an unspecified sampling time."""
+    if value is True:
+        return UNSPECIFIED
     dt = as_scalar("dt", as_numbers("dt", value).squeeze())
-    return {0: None, -1: 1.0}.get(dt, dt)
+    return {0: None, -1: UNSPECIFIED}.get(dt, dt)
 
 
 def _agreed_time(times: list[float | Unreadable]) -> float | None:

@@ -77,6 +77,9 @@ def stability(A: Float[Array, "n n"], discrete: bool) -> Stability:
     # Between far slower and far faster poles, one may be lost in rounding altogether.
     lost = (sizes < 400 * epsilon(A) * scales) & (scales[:, :1] < scales)
     on_boundary = (jnp.abs(decay) <= near) & jnp.any(decay <= noise, axis=0) & ~lost
-    unstable = jnp.all(jnp.any(on_boundary | (decay < -noise), axis=1))
+    # In single precision the roundings can scatter a stable cluster across the boundary.
+    moved = jnp.min(jnp.abs(poles[..., None] - poles[::-1, None]), axis=2)
+    beyond = decay < -noise - (2 * moved if A.dtype == jnp.float32 else 0)
+    unstable = jnp.all(jnp.any(on_boundary | beyond, axis=1))
     agreed = jnp.all(sizes <= 2 * sizes[::-1])
     return Stability(poles[0], finite & agreed & jnp.all(decay > noise), unstable)

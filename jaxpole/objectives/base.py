@@ -23,12 +23,15 @@ _BUILDERS: list[Callable[..., Any]] = []
 class Objective(eqx.Module):
     """A function of the closed loop. Its array fields may be traced.
 
-    A search calls it. A verdict takes its `estimate`, which a subclass may make exact
-    where the call is only a smooth or a cheap stand-in.
+    A search follows its `stand_in`, and a verdict takes its `estimate`. Both are the call
+    itself, unless a subclass has a cheaper or smoother form, or a more exact one.
     """
 
     @abc.abstractmethod
     def __call__(self, loop: Loop) -> Float[Array, ""]: ...
+
+    def stand_in(self, loop: Loop) -> Float[Array, ""]:
+        return self(loop)
 
     def estimate(self, loop: Loop) -> Estimate:
         """The true value, and how far off it may be."""
@@ -120,8 +123,11 @@ class Sum(Objective):
     terms: tuple[Objective, ...]
 
     def __call__(self, loop: Loop) -> Array:
+        return self.estimate(loop).value
+
+    def stand_in(self, loop: Loop) -> Array:
         pairs = zip(self.weights, self.terms, strict=True)
-        return jnp.sum(jnp.stack([weight * term(loop) for weight, term in pairs]))
+        return jnp.sum(jnp.stack([weight * x.stand_in(loop) for weight, x in pairs]))
 
     def estimate(self, loop: Loop) -> Estimate:
         found = [term.estimate(loop) for term in self.terms]

@@ -18,21 +18,24 @@ from .base import Function, Objective, map_terms, terms_of
 class Frozen(Objective):
     """The caller's objective as it was at one moment, for each size of loop."""
 
-    snapshots: dict[int, tuple[Snapshot, ...]]
-    """Of the call and, if the objective has its own, of the estimate."""
+    snapshots: dict[int, dict[str, Snapshot]]
+    """Of the call, and of each other method that the objective has its own form of."""
     distinct: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
+    def _run(self, method: str, loop: Loop) -> Any:
+        if (code := self.snapshots[len(loop.A)].get(method)) is None:
+            return getattr(super(), method)(loop)
+        return code(loop._replace(order=None))
+
     def __call__(self, loop: Loop) -> Array:
-        return self.snapshots[len(loop.A)][0](loop._replace(order=None))
+        return self._run("__call__", loop)
+
+    def stand_in(self, loop: Loop) -> Array:
+        return self._run("stand_in", loop)
 
     def estimate(self, loop: Loop) -> Estimate:
-        _, *own = self.snapshots[len(loop.A)]
-        return (
-            Estimate(*own[0](loop._replace(order=None)))
-            if own
-            else super().estimate(loop)
-        )
+        return Estimate(*self._run("estimate", loop))
 
     @property
     def needs_distinct_poles(self) -> bool:
@@ -48,14 +51,18 @@ def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
     def freeze(term: Objective) -> Objective:
         if is_own(term.rest if isinstance(term, Function) else type(term)):
             return term
-        exact = type(term).estimate is not Objective.estimate
+        methods = [
+            x
+            for x in ("__call__", "stand_in", "estimate")
+            if getattr(type(term), x) is not getattr(Objective, x)
+        ]
         snapshots = {
-            len(x.A): tuple(
-                snapshot(
+            len(x.A): {
+                name: snapshot(
                     partial(_at_order, name, x.order), term, x._replace(order=None)
                 )
-                for name in ("__call__", "estimate")[: 1 + exact]
-            )
+                for name in methods
+            }
             for x in loops()
         }
         return Frozen(snapshots, term.needs_distinct_poles, str(term))
@@ -65,7 +72,7 @@ def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
 
 def closes_over_tracers(objective: Objective) -> bool:
     terms = [x for x in terms_of(objective) if isinstance(x, Frozen)]
-    return any(x[0].tracers for term in terms for x in term.snapshots.values())
+    return any(x["__call__"].tracers for term in terms for x in term.snapshots.values())
 
 
 def _at_order(method: str, order: int, objective: Objective, loop: Loop) -> Any:

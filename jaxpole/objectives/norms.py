@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
@@ -55,13 +56,16 @@ class Norm(Objective):
         return weighted(close_channel(loop, channel), self.weight)
 
     def __call__(self, loop: Loop) -> Array:
+        return self.estimate(loop).value
+
+    def stand_in(self, loop: Loop) -> Array:
         if self.kind == "h2":
             return impulse_energy(self._system(loop), loop.dt is not None)
         return peak_gain(self._system(loop), loop.dt is not None, self.softness)
 
     def estimate(self, loop: Loop) -> Estimate:
         if self.softness:
-            return super().estimate(loop)
+            return Estimate(self.stand_in(loop), jnp.zeros((), loop.A.dtype))
         checked = checked_impulse_energy if self.kind == "h2" else checked_peak_gain
         return checked(self._system(loop), loop.dt is not None)
 

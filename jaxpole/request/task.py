@@ -128,9 +128,9 @@ class Task:
         self, objective: Objective, K: Float[Array, "m p"], described: Any
     ) -> Float[Array, " plants"]:
         """An objective on each plant, as a search sees it."""
-        return joined(self.each_loop(self._soft(objective), K, described)).astype(
-            K.dtype
-        )
+        return joined(
+            self.each_loop(self._soft(objective).stand_in, K, described)
+        ).astype(K.dtype)
 
     def total(self, costs: Float[Array, " plants"]) -> Float[Array, ""]:
         return soft_max(costs, self.softness) if self.worst_case else jnp.mean(costs)

@@ -100,6 +100,8 @@ class DesignData:
     """The call that was made, unless it was `place_output` or `place_region`."""
     _note: str = field(metadata=STATIC, default="")
     """How the plant's size changed the method."""
+    _ignores: bool = field(metadata=STATIC, default=False)
+    """Whether `fixed_modes` has modes that the region let be."""
 
     @property
     def status(self) -> Any:

@@ -26,7 +26,9 @@ _KEYS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 def is_own(code: Any) -> bool:
     """Whether a function or a class is jaxpole's, which reads nothing but its arguments."""
-    return str(getattr(code, "__module__", "")).startswith("jaxpole.")
+    # A decorator copies `__module__` from the function that it wraps.
+    home = getattr(code, "__globals__", {}).get("__name__", "")
+    return (code.__module__ if isinstance(code, type) else home).startswith("jaxpole.")
 
 
 def _key(x: Any) -> Hashable:
@@ -88,9 +90,8 @@ class _Code:
     """Traced code with its constants, but for the tracers among them, which are None."""
 
     def __init__(self, traced: Any, result: Any, derivative: Any):
-        self.jaxpr, self.result = traced.jaxpr, result
-        self.consts = _concrete(traced)
-        rules = derivative and (derivative.jaxpr, _concrete(derivative))
+        (self.jaxpr, self.consts), self.result = _taken_apart(traced), result
+        rules = derivative and _taken_apart(derivative)
         self.key = _key((self.jaxpr, self.consts, rules)), result
         self.hash = hash(self.key)
 
@@ -101,16 +102,21 @@ class _Code:
         return isinstance(other, _Code) and self.key == other.key
 
 
-def _concrete(traced: Any) -> list[Any]:
-    """Copies, since a caller may change an array in place."""
-    return [
-        None
-        if isinstance(x, jax.core.Tracer)
-        else x
-        if isinstance(x, jax.Array)
-        else np.array(x)
-        for x in traced.consts
-    ]
+def _taken_apart(traced: Any) -> tuple[Any, list[Any]]:
+    """Code that takes its constants as its first arguments, and copies of those.
+
+    A caller may change an array in place, and JAX would not look at it again for as long
+    as any code held it.
+    """
+
+    def copied(x: Any) -> Any:
+        if isinstance(x, jax.core.Tracer):
+            return None
+        return x if isinstance(x, jax.Array) else np.array(x)
+
+    code = traced.jaxpr
+    code = code.replace(constvars=[], invars=[*code.constvars, *code.invars])
+    return code, list(map(copied, traced.consts))
 
 
 class Snapshot(eqx.Module):
@@ -127,13 +133,11 @@ class Snapshot(eqx.Module):
         consts = [next(tracers) if x is None else x for x in self.code.consts]
         given = zip(
             [*consts, *self.numbers, *jax.tree.leaves(argument)],
-            [*jaxpr.constvars, *jaxpr.invars],
+            jaxpr.invars,
             strict=True,
         )
         values = [jnp.asarray(x, variable.aval.dtype) for x, variable in given]
-        results = jax.core.eval_jaxpr(
-            jaxpr, values[: len(consts)], *values[len(consts) :]
-        )
+        results = jax.core.eval_jaxpr(jaxpr, [], *values)
         return self.code.result.unflatten(results)
 
 

@@ -103,6 +103,7 @@ def present(
         path=path,
         _status=best.status,
         _obstacles=best.obstacles,
+        _ignores=task.ignored is not None,
         _note="" if is_traced(best.method) or best.method else plan.shortcut,
         order=tuple(order) if np.iterable(order) else order or task.order,
     )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..engine.ignoring import ignored_alike
-from ..model.arrays import AnyArray, is_traced, require_gain_shape
+from ..model.arrays import AnyArray, is_traced, namespace, require_gain_shape
 from ..model.loop import plane_origin
 from ..model.plants.sampling import common_dt
 from ..model.plants.stacks import as_plants, stacks_of, unstack, with_dt
@@ -74,8 +74,8 @@ def robustness(
 
     The region and the limits are the design's own by default. Without any region,
     the loops must be stable. Where the design ignored fixed modes, as many may stay
-    outside on each plant, if they are proved fixed there too and no stable one has turned
-    unstable.
+    outside on each plant, if they are proved fixed there too and none lasts or grows where
+    the design's did not.
     """
     stacks, controller = stacks_of(as_plants(plants)), design.controller
     require_gain_shape(
@@ -101,14 +101,24 @@ def robustness(
 
 def _ignored(design: Design, task: Task) -> tuple[Ignored, ...] | None:
     """The modes of the task's plants that are to it what the design's ignored ones were."""
-    if design.region is None or is_traced(design._obstacles):
-        return None
-    if design.status == Status.FIXED_MODE or not len(design.fixed_modes):
+    obstacles, xp = design._obstacles, namespace(design._obstacles)
+    # A design from an older file does not say that it ignored any.
+    told = (
+        design.region is not None
+        and not is_traced(obstacles)
+        and design.status != Status.FIXED_MODE
+    )
+    if not (design._ignores or (told and len(design.fixed_modes))):
         return None
     # Of a design for several plants, the one with the most such modes stands for all.
     sizes = [plant.n_states + task.order for plant in unstack(design.plant)]
-    rows = np.split(np.asarray(design._obstacles), np.cumsum(sizes)[:-1])
-    modes = max((row[np.isfinite(row)] for row in rows), key=len)
+    rows = xp.split(
+        xp.where(xp.isfinite(obstacles), obstacles, np.nan), np.cumsum(sizes)[:-1]
+    )
+    rows = xp.stack(
+        [xp.pad(x, (0, max(sizes) - len(x)), constant_values=np.nan) for x in rows]
+    )
+    modes = rows[xp.argmax(xp.isfinite(rows).sum(axis=1))]
     order = 0 if isinstance(design.structure, Parametric | PID) else design.order
     structure, _ = realise(design.structure, task.plants[0], order)
     with prepared(replace(task, structure=structure, limits=())) as (precision, ready):

@@ -1,5 +1,7 @@
 """No figure and no verdict depends on the states' coordinates, or on any unit."""
 
+import warnings
+
 import control
 import jax
 import jax.numpy as jnp
@@ -208,3 +210,14 @@ def test_a_tuned_design_in_any_coordinates_and_units(form):
         peaks, 1e-6
     )
     assert design.cost == pytest.approx(first.cost * 1e-3, 1e-2)
+
+
+def test_single_precision_does_not_call_a_sensitive_stable_system_unstable():
+    for seed in range(10):
+        Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(4, 4)))[0]
+        A, B, C, _ = lags(10.0 * (1 + seed), 4).matrices
+        system = single(jp.System(Q @ A @ Q.T, Q @ B, C @ Q.T))
+        exact = jp.hinf_norm(jax.tree.map(lambda x: np.asarray(x, float), system))
+        with warnings.catch_warnings(action="ignore"):
+            found = jp.hinf_norm(system)
+        assert np.isnan(found) or found == pytest.approx(exact, 0.01)

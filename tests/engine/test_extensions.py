@@ -89,12 +89,12 @@ class Spread(Objective):
 
     scale: float = 1.0
 
-    def __call__(self, loop):
+    def stand_in(self, loop):
         return self.scale * (jnp.trace(loop.A) ** 2 / jnp.linalg.det(loop.A) - 1)
 
-    def estimate(self, loop):
+    def __call__(self, loop):
         sizes = jnp.abs(jnp.linalg.eigvals(loop.A))
-        return sizes.max() / sizes.min(), 0.0
+        return sizes.max() / sizes.min()
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-3])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpole as jp
+from jaxpole.model.structures.compensators import realise
 from jaxpole.objectives import hinf
 
 A, B, C = [[1, 0.1], [0, 1]], [[0], [0.1]], [[1, 0]]
@@ -89,3 +90,18 @@ def test_sampling_at_an_unspecified_time_warns():
     with pytest.warns(UserWarning, match="dt=True names no sampling time"):
         sampled = jp.discretize(jp.System(-1, 1), True)
     assert sampled.dt == 1 and np.exp(-1) == pytest.approx(sampled.A)
+
+
+@pytest.mark.parametrize("name", ["free.json", "free.npz", "free.mat"])
+def test_an_unspecified_sampling_time_stays_one_in_a_file(tmp_path, name):
+    free = jp.System(A, B, C, dt=True)
+    jp.save(tmp_path / name, free)
+    assert jp.feedback(jp.load(tmp_path / name), jp.System(0, 1, 1, dt=0.2)).dt == 0.2
+    jp.save(tmp_path / name, jp.place_output(free, POLES, order=1))
+    assert jp.feedback(SLOWER, jp.load(tmp_path / name).controller).dt == 0.2
+
+
+def test_a_parametric_at_another_sampling_time_is_pointed_out():
+    family = jp.Parametric(lambda p: jp.System(0, 1, p, dt=0.1), 1.0)
+    with pytest.warns(UserWarning, match="fn's controller differ in dt"):
+        realise(family, SLOWER, 0)

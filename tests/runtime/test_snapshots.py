@@ -1,5 +1,7 @@
 """A caller's functions count by what they compute now, and programs stay few."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +37,10 @@ def test_a_design_sees_a_changed_global(monkeypatch):
         assert design.success == met
 
 
-@pytest.mark.parametrize("objective", [effort, Effort()])
+@pytest.mark.parametrize(
+    "objective",
+    [effort, Effort(), functools.wraps(jp.objectives.hinf)(lambda loop: effort(loop))],
+)
 def test_robustness_sees_a_changed_global_also_in_a_batch(monkeypatch, objective):
     design, limits = jp.place(PLANT, [-1, -2]), [Limit(objective, 1)]
 

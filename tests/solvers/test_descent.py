@@ -64,9 +64,9 @@ def test_bfgs_is_an_optax_transformation():
     optimizer, x = optax.chain(BFGS, optax.scale(1.0)), jnp.array([1.0, -2.0])
     state = optimizer.init(x)
     for _ in range(12):
-        step, state = optimizer.update(jnp.array([1.0, 4.0]) * x, state, x)
+        step, state = optimizer.update(jnp.array([1.0, 4.0]) * (x - 3), state, x)
         x = optax.apply_updates(x, step)
-    assert np.abs(x).max() < 1e-4
+    assert np.abs(x - 3).max() < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -119,6 +119,10 @@ def test_robustness_ignores_what_the_design_ignored():
     found = jp.robustness(design, plants)
     assert found.met.tolist() == [True, True, False, False]
     assert found.margins[0] == pytest.approx(design.margin)
+    design = jp.place_region(motor(), jp.Region(min_decay=2), ignore_fixed=True)
+    plants[0] = motor()
+    assert jp.robustness(design, plants).met.tolist() == [True, True, False, False]
+    assert jax.jit(lambda x: jp.robustness(x, [motor()]).share)(design) == 1
 
 
 def test_the_abscissa_skips_ignored_modes_and_norms_count_them():

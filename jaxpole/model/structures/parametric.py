@@ -14,8 +14,9 @@ from jaxtyping import Array
 from ...runtime.snapshots import Snapshot, is_own, snapshot
 from ..arrays import as_numbers, is_traced, namespace, require_gain_shape
 from ..loop import plane_origin
+from ..notices import warn
 from ..plants.sampling import UNSPECIFIED
-from ..plants.system import System, at_dt, static_gain, unchecked_system
+from ..plants.system import System, at_dt, in_step, static_gain, unchecked_system
 from .static import GainMap
 
 
@@ -154,5 +155,9 @@ def parametric_map(family: Parametric, plant: System) -> tuple[ParametricMap, in
     order = found.n_states
     if order and (found.dt is None) != (plant.dt is None):
         raise ValueError("fn's controller and the plant must both have dt, or neither")
+    try:
+        in_step(plant, found, "the plant and fn's controller")
+    except ValueError as error:
+        warn(f"{error}. The controller is taken to run at the plant's")
     require_gain_shape("fn's controller", found.D.shape, (m, p))
     return ParametricMap(family, plane_origin(plant), (m + order, p + order)), order
