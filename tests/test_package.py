@@ -2,6 +2,7 @@
 
 import ast
 import re
+from decimal import Decimal
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -43,8 +44,13 @@ def test_the_examples_run_and_show_their_output(page, tmp_path):
     ]
     for new, old in zip(printed, shown, strict=True):
         # A search ends a little elsewhere on another processor, and a tiny error anywhere.
-        numbers = [list(map(float, NUMBER.findall(x))) for x in (new, old)]
-        assert numbers[0] == pytest.approx(numbers[1], rel=0.02, abs=1e-3), old
+        for found, text in zip(NUMBER.findall(new), NUMBER.findall(old), strict=True):
+            last_digit = (
+                1.01 * 10.0 ** Decimal(text).as_tuple().exponent * ("." in text)
+            )
+            assert float(found) == pytest.approx(
+                float(text), 0.02, max(last_digit, 1e-3)
+            ), old
 
 
 def outputs(page):
