@@ -28,6 +28,8 @@ from ..verdict.judging import Measurement, can_wait, judge_params
 
 # The sizes of the random starts, in turn. 1 gives the loop a gain of about 1.
 _START_SIZES = (1.0, 0.3, 3.0, 0.03, 30.0, 10.0, 0.1, 100.0, 1.0, 0.003)
+# Where one start has ended poorly, the next often does too.
+_STARTS_A_DECADE = 3
 
 
 class Candidate(NamedTuple):
@@ -118,7 +120,7 @@ def _judged(solver: Solver, task: Task, problem: Problem, answer: Attempt) -> Ca
     excess = jnp.ones_like(rank) if answer.effort is None else answer.effort
     if goal.shortfall is not None:
         excess = jnp.max(goal.shortfall) / half_digits(rank)
-    patience = jnp.ceil(jnp.log10(jnp.fmax(excess, 1)))
+    patience = _STARTS_A_DECADE * jnp.ceil(jnp.log10(jnp.fmax(excess, 1)))
     if answer.value is not None:
         rank, patience = jnp.where(met, answer.value, rank), solver.compared - 1
     elif answer.effort is not None:
@@ -178,8 +180,8 @@ def search(
 ) -> Candidate:
     """Try up to `starts` starts, numbered from `first`.
 
-    The search goes on until a start succeeds. It then makes one more for each decade by
-    which its best has more pole error or more effort than is ordinary or, with an
+    The search goes on until a start succeeds. It then makes three more for each decade
+    by which its best has more pole error or more effort than is ordinary or, with an
     objective, compares as many as the solver says.
 
     On concrete input the loop is Python, and `seen` gets the best after each start.

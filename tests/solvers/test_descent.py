@@ -95,9 +95,13 @@ class Scripted(RegionSolver):
 
 @pytest.mark.parametrize(
     ("efforts", "starts", "best"),
-    [((0.9, 0.1), 1, 0), ((0, 0, 5, 7, 0.1), 4, 2), ((0, 1e7, 1e6, 50, 60, 0.1), 4, 3)],
+    [
+        ((0.9, 0.1), 1, 0),
+        ((0, 5, 7, 0, 6, 0.1), 5, 1),
+        ((1e7, 0, 0, 0, 0, 50, 60, 0.1), 7, 5),
+    ],
 )
-def test_a_poor_success_earns_a_start_for_each_decade(efforts, starts, best):
+def test_a_poor_success_earns_three_starts_for_each_decade(efforts, starts, best):
     design = jp.place_region(
         ([[1]], [[1]]), solver=Scripted(efforts), starts=len(efforts)
     )

@@ -128,3 +128,11 @@ def test_integrators_in_any_basis_get_a_useful_margin():
     plant = T @ A @ T.T, T @ B, np.hstack([np.eye(2), np.eye(2)]) @ T.T
     K = designed(plant, {"min_decay": 0.0, "min_damping": 0.1}).K
     assert judge.inside(judge.poles_of(plant, K), min_decay=0.1, max_frequency=10)
+
+
+def test_a_poor_first_success_is_bettered(shared):
+    (rea2,) = (x for x in shared("compleib") if x["name"] == "REA2")
+    plant = tuple(np.array(rea2[name]) for name in "ABC")
+    design = jp.place_region(plant, jp.Region(min_decay=9.114))
+    assert judge.inside(judge.poles_of(plant, design.K), min_decay=9.114)
+    assert np.linalg.norm(design.K) < 1e4
