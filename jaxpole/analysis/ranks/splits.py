@@ -139,7 +139,8 @@ class Prover:
         """How near [[A - mode I, B], [C, D]] is to rank n - 1; None if it is not near."""
         A, B, C, D = plant
         pencil = np.block([[_shifted(A, mode), B], [C, D]])
-        n, dense = len(A), self._entrywise and all(X.all() for X in (A, B, C))
+        connected = A, B[:, B.any(axis=0)], C[C.any(axis=1)]
+        n, dense = len(A), self._entrywise and all(X.all() for X in connected)
         if dense:
             U, sizes, Vh = np.linalg.svd(pencil, full_matrices=False)
             change = np.abs(U[:, n - 1 :] * sizes[n - 1 :] @ Vh[n - 1 :])
