@@ -26,6 +26,7 @@ from .model.plants.channels import partition as partition
 from .model.plants.discretization import discretize as discretize
 from .model.plants.discretization import discretize_poles as discretize_poles
 from .model.plants.linearization import linearize as linearize
+from .model.plants.ratio import tf as tf
 from .model.plants.system import System as System
 from .model.plants.variations import add_integrators as add_integrators
 from .model.plants.variations import feedback as feedback

@@ -1,5 +1,6 @@
 """Linear systems in state space."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -7,7 +8,8 @@ import jax
 import numpy as np
 
 from ...linalg.realisation import Realisation
-from ..arrays import AnyArray, MatrixLike, ScalarLike, as_matrix, is_traced
+from ..arrays import AnyArray, MatrixLike, ScalarLike, as_matrix, as_scalar, is_traced
+from .arithmetic import product, total
 from .foreign import is_foreign, require, state_space
 from .sampling import UNSPECIFIED, as_dt, common_dt
 from .transfer.functions import Improper
@@ -23,6 +25,9 @@ class System:
     flat C one output. `dt=True` takes the sampling time of whatever the system is joined
     to, and counts as 1 until then. A system is a pytree, so it passes through `jit` and
     `vmap`.
+
+    It takes `*`, `+` and `-` with systems, matrices and numbers, and `/` by a number.
+    `G * K` is K and then G, as with matrices. No state is ever dropped.
     """
 
     A: AnyArray
@@ -74,6 +79,45 @@ class System:
     @property
     def matrices(self) -> Realisation:
         return Realisation(self.A, self.B, self.C, self.D)
+
+    # With this an array on the left leaves the operation to the system.
+    __array_ufunc__ = None
+
+    def __mul__(self, other: "SystemLike | MatrixLike") -> "System":
+        flat = (1, -1) if self.n_inputs == 1 else (-1, 1)
+        return _joined(product, self, _operand(other, flat))
+
+    def __rmul__(self, other: "SystemLike | MatrixLike") -> "System":
+        flat = (-1, 1) if self.n_outputs == 1 else (1, -1)
+        return _joined(product, _operand(other, flat), self)
+
+    def __add__(self, other: "SystemLike | MatrixLike") -> "System":
+        if isinstance(other, int) and other == 0:  # what `sum` starts from
+            return self
+        flat = (-1, 1) if self.n_inputs == 1 else (1, -1)
+        return _joined(total, self, _operand(other, flat))
+
+    __radd__ = __add__
+
+    def __neg__(self) -> "System":
+        return unchecked_system(self.A, self.B, -self.C, -self.D, self.dt)
+
+    def __sub__(self, other: "SystemLike | MatrixLike") -> "System":
+        return -(-self + other)
+
+    def __rsub__(self, other: "SystemLike | MatrixLike") -> "System":
+        return -self + other
+
+    def __truediv__(self, number: ScalarLike) -> "System":
+        if is_system(number):
+            raise TypeError(
+                "a system divides by a number only; for G / (1 + G K), call "
+                "jaxpole.feedback(G, K)"
+            )
+        number = as_scalar("the divisor", number)
+        if not is_traced(number) and number == 0:
+            raise ZeroDivisionError("a system cannot be divided by zero")
+        return self * (1 / number)
 
     def _to_matrices(self) -> list[np.ndarray]:
         return [np.array(matrix, float) for matrix in self.matrices]
@@ -165,6 +209,20 @@ def in_step(plant: System, partner: System, names: str) -> tuple[System, System]
         return plant, at_dt(partner, plant.dt)
     dt = common_dt(plant.dt, partner.dt, names, free)
     return at_dt(plant, dt), at_dt(partner, dt)
+
+
+def _operand(value: Any, flat: tuple[int, int]) -> System:
+    if is_system(value) or isinstance(value, tuple):
+        return as_system(value, "operand")
+    return static_gain(as_matrix("operand", value, flat))
+
+
+def _joined(join: Callable[..., Realisation], left: System, right: System) -> System:
+    left, right = (as_system(x, "operand") for x in (left, right))
+    # The time base is that of a system with states, or else of one that names any.
+    first, second = sorted((left, right), key=lambda x: (not x.n_states, x.dt is None))
+    dt = in_step(first, second, "the two systems")[0].dt
+    return unchecked_system(*join(left.matrices, right.matrices), dt)
 
 
 def static_gain(K: AnyArray, dt: Any = None) -> System:

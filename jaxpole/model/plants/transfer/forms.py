@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ....linalg.basics import namespace
 from ....linalg.realisation import Realisation
 from .polynomials import Polynomial, divide, exact, log2, shifted, with_root
 
@@ -23,21 +24,23 @@ def static(D: Float[np.ndarray, "p m"]) -> Realisation:
 
 
 def parallel(parts: Sequence[Realisation]) -> Realisation:
-    from scipy.linalg import block_diag
-
-    As, Bs, Cs, Ds = zip(*parts, strict=True)
-    return Realisation(
-        np.asarray(block_diag(*As)), np.vstack(Bs), np.hstack(Cs), np.sum(Ds, axis=0)
-    )
+    xp, (As, Bs, Cs, Ds) = namespace(parts), zip(*parts, strict=True)
+    ends = np.cumsum([len(A) for A in As])
+    rows = [
+        xp.pad(A, ((0, 0), (end - len(A), ends[-1] - end)))
+        for A, end in zip(As, ends, strict=True)
+    ]
+    return Realisation(xp.vstack(rows), xp.vstack(Bs), xp.hstack(Cs), sum(Ds))
 
 
 def series(first: Realisation, second: Realisation) -> Realisation:
     """The second's states come first, so that A is block upper triangular."""
-    zero = np.zeros((len(first.A), len(second.A)))
+    xp = namespace(first, second)
+    zero = np.zeros((len(first.A), len(second.A)), first.A.dtype)
     return Realisation(
-        np.block([[second.A, second.B @ first.C], [zero, first.A]]),
-        np.vstack([second.B @ first.D, first.B]),
-        np.hstack([second.C, second.D @ first.C]),
+        xp.block([[second.A, second.B @ first.C], [zero, first.A]]),
+        xp.vstack([second.B @ first.D, first.B]),
+        xp.hstack([second.C, second.D @ first.C]),
         second.D @ first.D,
     )
 
