@@ -15,6 +15,7 @@ runs = [
         "batches",
         "soak",
         "soak_tuned",
+        "tuning",
         "memory",
         "processes",
         "runtime",

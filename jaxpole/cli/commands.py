@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .. import api, examples, objectives, plot
+from .. import api, examples, plot
 from ..io.formats import kind_of
 from ..io.plants import Case
-from ..model.arrays import as_positive
 from ..model.notices import warn
 from ..model.plants.foreign import require
 from ..model.plants.system import has_feedthrough
 from ..results.design import Design
 from ..solvers.base import StateSolver
-from . import messages, output, parsing
+from . import goals, messages, output, parsing
 from .options import BOUNDS, POLE_SOLVERS, REGION_SOLVERS, flags
 from .plants import files_read, read_cases
 
@@ -98,20 +97,10 @@ def _structure(case: Case, options: Namespace) -> Any:
     return None if options.unstructured else case.structure
 
 
-def _objective(options: Namespace) -> Any:
-    if options.objective != "lq_cost":
-        if options.Q or options.R:
-            raise ValueError("--Q and --R need --objective lq_cost")
-        return options.objective and getattr(objectives, options.objective)
-    weights = (parsing.parse_matrix(f"--{x}", getattr(options, x) or "1") for x in "QR")
-    return objectives.lq_cost(*(np.squeeze(x) for x in weights))
-
-
 def _init(text: str) -> Any:
     if parsing.is_rows(text):
         return parsing.parse_matrix("--init", text)
-    saved = api.load(text)
-    return saved.controller if isinstance(saved, Design) else saved
+    return api.load(text)
 
 
 def _request(
@@ -127,7 +116,7 @@ def _request(
         "order": parsing.parse_order(options.order)
         if options.order
         else cases[0].order,
-        "objective": _objective(options),
+        "objective": goals.objective(options),
         "solver": options.solver and getattr(api, solvers[options.solver])(),
         "init": options.init and _init(options.init),
         "starts": options.starts,
@@ -181,12 +170,9 @@ def _region(cases: list[Case], options: Namespace) -> Design:
         request["plant"] = [
             x for plant in plants for x in api.with_failures(plant, **failures)
         ]
-    if (peak := options.max_sensitivity) is not None:
-        request["limits"] = [
-            objectives.hinf("S") <= as_positive("--max-sensitivity", peak)
-        ]
     return api.place_region(
         region=region or cases[0].region,
+        limits=goals.limits(options),
         relax=options.relax,
         ignore_fixed=options.ignore_fixed,
         aggregate="worst" if options.worst else "mean",

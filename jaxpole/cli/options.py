@@ -14,6 +14,15 @@ BOUNDS = {
     "min_damping": "the least damping ratio",
     "max_frequency": "the greatest |s|",
 }
+LIMITS = {
+    "max_sensitivity": "the greatest peak of (I + GK)^-1, such as 1.4",
+    "min_gain_margin": "the least factor up or down, such as 2 for 6 dB",
+    "min_phase_margin": "in degrees",
+    "min_disk_margin": "the least balanced disk at the inputs, such as 0.5",
+    "min_crossover": "in rad/s",
+    "max_overshoot": "after a step of the reference, in percent",
+    "max_settling_time": "after that step, to 2%%",
+}
 PARTS = ("A", "B", "C", "D", "num", "den")
 POLE_SOLVERS = {
     "robust": "RobustPlacement",
@@ -27,8 +36,10 @@ REGION_SOLVERS = {
     "homotopy": "GradientProjectionFlow",
 }
 _OBJECTIVES = (
-    "gain_norm sensitivity conditioning modal_controllability abscissa lq_cost"
+    "gain_norm sensitivity conditioning modal_controllability abscissa lq_cost "
+    "overshoot settling_time iae"
 )
+_MAXIMISED = "kp ki kd crossover gain_margin phase_margin disk_margin"
 _EXAMPLES = """examples:
   jaxpole region power_system --plot poles.png
   jaxpole region light.mat heavy.mat --min-decay 1 --objective gain_norm
@@ -36,6 +47,7 @@ _EXAMPLES = """examples:
   jaxpole place plant.npz --poles -1 -2+-1j --output design.json
   jaxpole place --A a.csv --B b.csv --dt 0.01 --poles 0.9 0.8
   jaxpole region --num 1 --den "1 3 2 0" --pid PD --min-decay 0.5
+  jaxpole region --num 1 --den "1 3 3 1" --pid PI --maximize ki --min-phase-margin 60
   jaxpole analyze misra1987_fixed_modes_ex1 --rtol 1e-4
 
 The exit status is 0 for success, 1 if the request was not met, 2 for bad input."""
@@ -137,11 +149,16 @@ def _parser() -> _Parser:
         add("--" + name.replace("_", "-"), type=float, metavar="X", help=meaning)
     add("--disc", type=float, nargs=2, metavar=("CENTER", "RADIUS"))
     add("--ignore-fixed", action="store_true", help="let fixed modes stay outside")
+    for name, meaning in LIMITS.items():
+        add("--" + name.replace("_", "-"), type=float, metavar="X", help=meaning)
     add(
-        "--max-sensitivity",
-        type=float,
-        metavar="X",
-        help="the greatest peak of (I + GK)^-1, such as 1.4",
+        "--maximize",
+        "--maximise",
+        choices=_MAXIMISED.split(),
+        help="in place of --objective",
+    )
+    add(
+        "--track", type=int, nargs="+", metavar="I", help="the outputs with a reference"
     )
     add("--relax", action="store_true", help="settle for the nearest design")
     add("--worst", action="store_true", help="minimise the worst plant's objective")

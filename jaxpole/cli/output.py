@@ -57,7 +57,9 @@ def design_as_json(design: Design, doubts: list[str]) -> str:
         "time": time_of(design.controller),
         **{name: getattr(design, name) for name in names},
         "limits": [
-            {"name": x.name, "value": x.value, "bound": x.bound} for x in design.limits
+            {"name": x.name, "value": x.value, "bound": x.bound}
+            | ({"lower": True} if x.lower else {})
+            for x in design.limits
         ],
         "margins": loop_margins(design)._asdict(),
         "controller": {x: getattr(design.controller, x) for x in (*"ABCD", "dt")},

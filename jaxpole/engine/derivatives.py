@@ -14,14 +14,15 @@ from ..linalg.basics import full_precision, or_one
 from ..linalg.least_norm import row_space
 from ..linalg.tolerances import beyond_triple_pole, epsilon
 from ..objectives import conditioning
-from ..objectives.norms import norms_in
+from ..objectives.base import has_peaks
 from ..request.goals import PoleGoal
 from ..request.task import Task
 from ..solvers.base import Solver
 from ..solvers.descent import descend, plain
 from ..solvers.nodes import equations, make_nodes
 from ..solvers.null_space import descend_with_poles
-from ..solvers.tuning.merit import terms
+from ..solvers.region.barrier import barrier
+from ..solvers.tuning.terms import crowding
 from ..verdict.judging import Measurement, judge_params
 from .search import Candidate
 
@@ -69,12 +70,21 @@ def _merit(task: Task, weight: Array) -> Callable[[Array], Array]:
     """What a gain that was tuned inside a region is a minimum of."""
     problem = task.problem()
     bounds = task.goal.for_solver(task.plants[0], problem).bounds
-    return lambda params: terms(problem, params, bounds).merit(weight)
+
+    def merit(params: Array) -> Array:
+        barriers = barrier(problem, params, bounds)
+        if task.limits:
+            given = problem.gain(params), problem.describe(params)
+            values = jnp.stack([task.values(x.objective, *given) for x in task.limits])
+            barriers += crowding(task.overshoots(values))
+        return problem.cost(params) + weight * barriers
+
+    return merit
 
 
 def _has_ties(task: Task) -> bool:
     """Whether the minimum is likely to lie where peaks, plants or limits tie."""
-    tied = task.limits or task.worst_case or norms_in(task.objective)
+    tied = task.limits or task.worst_case or has_peaks(task.objective)
     return task.objective is not None and bool(tied)
 
 
@@ -200,6 +210,8 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
         poles = tuple(map(_in_order_of, measured.poles, again.poles, moved.poles))
         return measured, if_successful(moved._replace(poles=poles))
 
+    if best.loosened is not None:
+        task = task.loosened(best.loosened)
     if _has_ties(task):
         task = replace(task, softness=beyond_triple_pole(best.weight))
     data, rest = eqx.partition(task, eqx.is_inexact_array)

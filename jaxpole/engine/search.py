@@ -19,7 +19,6 @@ from ..model.structures.parametric import ParametricMap
 from ..model.targets.regions import Region
 from ..request.task import Task
 from ..results.data import Path
-from ..results.limits import overshoot
 from ..runtime.compiling import compiled
 from ..runtime.devices import Schedule
 from ..runtime.members import each_member
@@ -56,6 +55,8 @@ class Candidate(NamedTuple):
     """Once the search is over, the fixed modes or zeros in the way, padded with NaN."""
     region: Region | None = None
     """Once the search is over, the region asked for, or the wider one that was met."""
+    loosened: Bool[Array, ""] | None = None
+    """For a structure with a usual form, whether the start was free to leave it."""
 
     @property
     def settled(self) -> Bool[Array, ""]:
@@ -101,8 +102,9 @@ def make_start(task: Task, problem: Problem, index: Array) -> Start:
         idle = ~jnp.any(K[-task.order :]) & ~jnp.any(K[:, -task.order :])
         first = first + jnp.where(idle, 0.3 if task.init is None else 0.01, 0) * random
         may_rest = task.init is not None
-    params = jnp.where(index == 0, first, sizes[(index - 1) % len(sizes)] * random)
-    given = (index == 0) & (task.init is not None)
+    drawn = task.structure.spread(sizes[(index - 1) % len(sizes)] * random)
+    params = jnp.where(index == 0, first, drawn)
+    given = (index == 0) & (task.init is not None or task.structure.is_guess)
     return Start(index, params, _key(task.seed, ~index), given, (index == 0) & may_rest)
 
 
@@ -114,7 +116,7 @@ def _judged(solver: Solver, task: Task, problem: Problem, answer: Attempt) -> Ca
     rank = jnp.max(measured.violation) if answer.cost is None else answer.cost
     if measured.limited is not None:
         # Of the failures, those inside the region come first, by their worst limit.
-        worst = jnp.max(overshoot(measured.limited, task.bounds()), initial=0)
+        worst = jnp.max(task.overshoots(measured.limited), initial=0)
         rank = jnp.where(rank < 0, -1 / (1 + jnp.nan_to_num(worst, nan=jnp.inf)), rank)
     # How many times its ideal the pole error is, or else the effort.
     excess = jnp.ones_like(rank) if answer.effort is None else answer.effort
@@ -122,7 +124,8 @@ def _judged(solver: Solver, task: Task, problem: Problem, answer: Attempt) -> Ca
         excess = jnp.max(goal.shortfall) / half_digits(rank)
     patience = _STARTS_A_DECADE * jnp.ceil(jnp.log10(jnp.fmax(excess, 1)))
     if answer.value is not None:
-        rank, patience = jnp.where(met, answer.value, rank), solver.compared - 1
+        value = answer.value if measured.cost is None else measured.cost
+        rank, patience = jnp.where(met, value, rank), solver.compared - 1
     elif answer.effort is not None:
         rank = jnp.where(met, answer.effort, rank)
     # No other start would meet an rtol that poles as good as can be have missed.
@@ -133,7 +136,8 @@ def _judged(solver: Solver, task: Task, problem: Problem, answer: Attempt) -> Ca
         active = jnp.where(jnp.any(answer.active), answer.active, active)
     rank = jnp.where(jnp.isnan(rank), jnp.inf, rank)
     candidate = as_candidate(answer, measured, status, rank, patience)
-    return candidate._replace(active=active, path=answer.path)
+    loosened = task.structure.is_loosened
+    return candidate._replace(active=active, path=answer.path, loosened=loosened)
 
 
 def _answer(solver: Solver, task: Task, problem: Problem, index: Any) -> Attempt:
@@ -182,21 +186,33 @@ def search(
 
     The search goes on until a start succeeds. It then makes three more for each decade
     by which its best has more pole error or more effort than is ordinary or, with an
-    objective, compares as many as the solver says.
+    objective, compares as many as the solver says. If all fail inside the structure's
+    usual form, as many are tried without it.
 
     On concrete input the loop is Python, and `seen` gets the best after each start.
     Traced, with no start at all, the candidate holds NaN. A `fallback` seldom runs, so
     it is compiled in the cheaper way.
     """
 
+    has_form = task.structure.is_loosened is not None
+
     def unfinished(best: Candidate, starts: Any) -> Array:
-        return ~best.settled & (best.starts < starts)
+        again = has_form and (best.status != Status.SUCCESS) | best.loosened
+        return ~best.settled & (best.starts < starts * (1 + again))
+
+    def next_start(
+        best: Candidate, task: Task, first: Any, starts: Any
+    ) -> tuple[Task, Any]:
+        if not has_form:
+            return task, first + best.starts
+        again = best.starts >= starts
+        return task.loosened(again), first + best.starts - again * starts
 
     if not is_traced(task, starts):
         seen(best := _on_host(_attempt(solver, task, first)))
         while unfinished(best, starts):
-            new = _attempt(solver, task, first + int(best.starts))
-            seen(best := _better(best, _on_host(new)))
+            asked, index = next_start(best, task, first, starts)
+            seen(best := _better(best, _on_host(_attempt(solver, asked, int(index)))))
         return best
 
     task, attempt = task.scaled(), partial(_traced_attempt, solver, not fallback)
@@ -205,7 +221,7 @@ def search(
     return while_each(
         lambda best, context: unfinished(best, context[2]),
         lambda best, context, wanted: _better(
-            best, attempt(wanted, context[0], context[1] + best.starts)
+            best, attempt(wanted, *next_start(best, *context))
         ),
         none._replace(status=none.status + Status.STALLED),
         (task, first, starts),
@@ -215,7 +231,8 @@ def search(
 def _on_host(new: Candidate) -> Candidate:
     """What ranks a candidate, as NumPy: eager JAX would compile each small operation."""
     names = "status", "rank", "patience", "further", "method", "steps", "starts"
-    return new._replace(**{x: np.asarray(getattr(new, x))[()] for x in names})
+    found = {x: getattr(new, x) for x in (*names, "loosened")}
+    return new._replace(**jax.tree.map(lambda x: np.asarray(x)[()], found))
 
 
 def _better(old: Candidate, new: Candidate) -> Candidate:

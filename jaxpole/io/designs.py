@@ -16,12 +16,15 @@ from ..model.structures.parametric import Parametric
 from ..model.structures.pid import PID
 from ..model.structures.static import Affine, Decentralized, Pattern
 from ..model.targets.regions import Disc, Region
-from ..objectives.base import Function, Sum, terms_of
+from ..objectives.base import Function, Magnitude, Sum, terms_of
+from ..objectives.margins import DiskMargin, Margin, Mu
 from ..objectives.measures import NAMED, LQCost
 from ..objectives.norms import Norm
+from ..objectives.params import Param
+from ..objectives.steps import StepFigure
 from ..results.data import Path, Stats
 from ..results.design import Design
-from ..results.limits import MeasuredLimit
+from ..results.limits import MeasuredLimit, MeasuredLowerLimit
 
 
 class _Layout(NamedTuple):
@@ -54,10 +57,28 @@ _LAYOUTS = {
     "Stats": _Layout(
         Stats,
         "steps starts t method active methods bounds",
-        {x: f"_{x}" for x in ("t", "method", "active", "methods", "bounds", "ending")},
-        {"ending": 0},
+        {
+            x: f"_{x}"
+            for x in (
+                "t",
+                "method",
+                "active",
+                "methods",
+                "bounds",
+                "ending",
+                "loosened",
+            )
+        },
+        {"ending": 0, "loosened": False},
     ),
     "Limit": _Layout(MeasuredLimit, "values bound objective name"),
+    "LowerLimit": _Layout(MeasuredLowerLimit, "values bound objective name"),
+    "Magnitude": _Layout(Magnitude, "term"),
+    "Param": _Layout(Param, "name index absolute worst"),
+    "Margin": _Layout(Margin, "kind side port"),
+    "DiskMargin": _Layout(DiskMargin, ""),
+    "Mu": _Layout(Mu, "channel weight kind function states softness blocks"),
+    "StepFigure": _Layout(StepFigure, "kind track load band"),
     "Sum": _Layout(Sum, "weights terms"),
     "Norm": _Layout(Norm, "channel weight kind function states", {}, {"softness": 0.0}),
     "LQCost": _Layout(LQCost, "Q R"),
@@ -69,7 +90,7 @@ _LAYOUTS = {
     "Pattern": _Layout(Pattern, "mask fixed free", {"free": "_free"}),
     "Decentralized": _Layout(Decentralized, "stations"),
     "Affine": _Layout(Affine, "offset basis"),
-    "PID": _Layout(PID, "loops terms filter_time"),
+    "PID": _Layout(PID, "loops terms filter_time", {}, {"ranges": {}}),
 }
 # For each older version, from 1, what turns its "design" into that of the next.
 _UPGRADES: list[Callable[[Any], Any]] = []
@@ -99,7 +120,8 @@ def _is_named(objective: Any) -> bool:
 def _as_data(limit: MeasuredLimit) -> MeasuredLimit:
     """Of a limit on the caller's own function, only the name and the numbers."""
     terms = terms_of(limit.objective)
-    if all(type(x) in (Norm, LQCost) or _is_named(x) for x in terms):
+    known = [x.cls for x in _LAYOUTS.values()]
+    if all(type(x) in known or _is_named(x) for x in terms):
         return limit
     return dataclasses.replace(limit, objective=None)
 

@@ -17,6 +17,9 @@ from .plants.system import System
 from .structures.static import GainMap
 from .units import Units, dynamics
 
+# A function of the gain, and of the parameters as `Design.params` shows them.
+Criterion = Callable[[Array, Any], Array]
+
 
 class Scaled(NamedTuple):
     """A plant without its units."""
@@ -65,8 +68,11 @@ class Problem(eqx.Module):
     origin: float = eqx.field(static=True)
     order: int = eqx.field(static=True)
     """The last so many states, inputs and outputs are the controller's own."""
-    objective: Callable[[Array, Any], Array] | None = None
-    limits: Callable[[Array, Any], Array] | None = None
+    objective: Criterion | None = None
+    cost_pieces: Criterion | None = None
+    """Smooth functions of which the objective is the greatest."""
+    limit_pieces: tuple[Criterion, ...] = ()
+    """For each limit, the same of the share by which it is exceeded."""
 
     @property
     def plants(self) -> list[Scaled]:
@@ -96,10 +102,18 @@ class Problem(eqx.Module):
         assert self.objective is not None
         return self.objective(self.gain(params), self.describe(params))
 
-    def overshoots(self, params: Float[Array, " q"]) -> Float[Array, "limits plants"]:
-        """The share by which each plant exceeds each limit; negative within it."""
-        assert self.limits is not None
-        return self.limits(self.gain(params), self.describe(params))
+    def in_pieces(self) -> tuple[Any, list[Callable[[Array], Array]]]:
+        """`cost_pieces`, or None, and `limit_pieces`, as functions of the parameters."""
+
+        def of_params(pieces: Criterion) -> Callable[[Array], Array]:
+            return lambda params: pieces(self.gain(params), self.describe(params))
+
+        cost = self.cost_pieces and of_params(self.cost_pieces)
+        return cost, list(map(of_params, self.limit_pieces))
+
+    def size(self, params: Float[Array, " q"]) -> Float[Array, ""]:
+        """The norm of the gain, without its units."""
+        return jnp.linalg.norm(self.gain(params) / self.stacks[0].gain_units[0])
 
     def closed_loops(self, params: Float[Array, " q"]) -> list[Float[Array, "N n n"]]:
         K = self.gain(params)
@@ -137,7 +151,7 @@ def make_problem(
     units: Units,
     order: int,
     feedthrough: bool,
-    objective: Callable[[Array, Any], Array] | None = None,
+    objective: Criterion | None = None,
 ) -> Problem:
     """Scale the plants, to which the controller's `order` states have been added."""
     speed, band, states, inputs, outputs = jax.lax.stop_gradient(units)

@@ -2,16 +2,19 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeAlias, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeAlias, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..linalg.basics import soft_max
 from ..linalg.frequency.checks import Estimate
 from ..linalg.tolerances import half_digits
 from ..model.arrays import ScalarLike, as_scalar, is_traced
 from ..model.loop import Loop
+from ..model.plants.stacks import Stacks
 from ..model.plants.system import System
 from ..model.requirement import Finding, Requirement
 
@@ -23,15 +26,33 @@ _BUILDERS: list[Callable[..., Any]] = []
 class Objective(eqx.Module):
     """A function of the closed loop. Its array fields may be traced.
 
-    A search follows its `stand_in`, and a verdict takes its `estimate`. Both are the call
-    itself, unless a subclass has a cheaper or smoother form, or a more exact one.
+    A search follows its `stand_in`, or the `pieces` of that, and a verdict takes its
+    `estimate`. All are the call itself, unless a subclass has a cheaper or smoother form,
+    or a more exact one.
     """
+
+    is_margin: ClassVar[bool] = False
+    """Whether its worst value is its least, and so it is the least of its pieces."""
+    has_peaks: ClassVar[bool] = False
+    """Whether it is read from a response, and so its best may need infinite gain."""
+    unit: ClassVar[str] = ""
 
     @abc.abstractmethod
     def __call__(self, loop: Loop) -> Float[Array, ""]: ...
 
     def stand_in(self, loop: Loop) -> Float[Array, ""]:
         return self(loop)
+
+    def pieces(self, loop: Loop) -> Float[Array, " k"]:
+        """Smooth functions of which it is the worst. The tuner meets their ties exactly."""
+        return jnp.atleast_1d(self.stand_in(loop))
+
+    def limited(self, lower: bool) -> "Objective":
+        """What a limit on it bounds."""
+        return self
+
+    def require_fit(self, stacks: Stacks) -> None:
+        """Raise unless it has a meaning for these plants."""
 
     def estimate(self, loop: Loop) -> Estimate:
         """The true value, and how far off it may be."""
@@ -58,53 +79,99 @@ class Objective(eqx.Module):
     def __mul__(self, weight: Any) -> "Objective":
         return Sum((as_scalar("an objective's weight", weight),), (self,))
 
+    def __neg__(self) -> "Objective":
+        return self * -1
+
+    def __sub__(self, other: Any) -> "Objective":
+        return self + -as_objective(other)
+
+    def __abs__(self) -> "Objective":
+        return Magnitude(self)
+
     def __le__(self, bound: Any) -> "Limit":
         return Limit(self, bound)
 
-    def __ge__(self, bound: Any) -> NoReturn:
-        raise TypeError(
-            "a limit is written objective <= bound; "
-            "for a lower bound, write -1 * objective <= -bound"
-        )
+    def __ge__(self, bound: Any) -> "Limit":
+        return Limit(self, bound, lower=True)
+
+    def __lt__(self, bound: Any) -> NoReturn:
+        raise TypeError("a limit is written objective <= bound, or objective >= bound")
 
     __radd__ = __add__
     __rmul__ = __mul__
-    __lt__ = __gt__ = __ge__
+    __gt__ = __lt__
     # NumPy's scalars would otherwise take the product over.
     __array_ufunc__ = None
 
 
+def rising_pieces(objective: Objective, weight: Any, loop: Loop) -> Float[Array, " k"]:
+    """Pieces of which `weight * objective` is the greatest, padded with minus infinity."""
+    pieces = objective.pieces(loop)
+    # An infinite piece has no slope, whatever the weight.
+    pieces = jnp.where(jnp.isinf(pieces), jnp.sign(weight) * pieces, weight * pieces)
+    worst = jnp.where(jnp.arange(len(pieces)) == 0, -soft_max(-pieces), -jnp.inf)
+    return jnp.where(
+        weight == 0, 0, jnp.where((weight < 0) == objective.is_margin, pieces, worst)
+    )
+
+
+def pieces_of_sum(parts: list[Float[Array, "terms k"]]) -> Float[Array, " all"]:
+    """The sum of the rows' maxima, and the same with each other piece for its row's."""
+    tops = [jax.vmap(soft_max)(rows) for rows in parts]
+    total, others = sum(map(jnp.sum, tops)), []
+    for rows, top in zip(parts, tops, strict=True):
+        if rows.shape[1] > 1:
+            own = jnp.arange(rows.shape[1]) == jnp.argmax(rows, axis=1, keepdims=True)
+            swapped = jnp.where(
+                own | jnp.isinf(total), -jnp.inf, total + (rows - top[:, None])
+            )
+            others.append(swapped.ravel())
+    return jnp.concatenate([jnp.atleast_1d(total), *others])
+
+
 class Limit(eqx.Module, Requirement):
-    """`objective <= bound`, for every plant. Any function of a `Loop` may be limited."""
+    """`objective <= bound`, or `>=` if `lower`, for every plant.
+
+    Any function of a `Loop` may be limited.
+    """
 
     objective: Objective
     bound: Any
+    lower: bool = eqx.field(static=True)
 
-    def __init__(self, objective: ObjectiveLike, bound: ScalarLike):
-        self.objective = as_objective(objective)
-        self.bound = as_scalar("a limit's bound", bound)
+    def __init__(
+        self, objective: ObjectiveLike, bound: ScalarLike, *, lower: bool = False
+    ):
+        self.objective = as_objective(objective).limited(lower)
+        self.bound, self.lower = as_scalar("a limit's bound", bound), bool(lower)
 
     def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
         (value, error), bound = self.objective.estimate(loop), self.bound
+        excess = bound - value if self.lower else value - bound
         # A limit that is met exactly, as 1 is by S at infinity, is allowed its rounding.
-        doubtful = value + error > bound + half_digits(norm) * jnp.abs(bound)
-        value = jnp.where(doubtful & (value <= bound), jnp.nan, value)
-        return Finding(value, value <= bound, jnp.array(False))
+        doubtful = excess + error > half_digits(norm) * jnp.abs(bound)
+        value = jnp.where(doubtful & (excess <= 0), jnp.nan, value)
+        return Finding(value, (excess <= 0) & ~doubtful, jnp.array(False))
 
     def is_valid(self, plant: System) -> Array:
-        return jnp.asarray((self.bound >= 0) | (not self.objective.is_norm))
+        return jnp.asarray(
+            (self.bound >= 0) | (self.lower or not self.objective.is_norm)
+        )
 
     def with_objective(self, objective: Objective) -> "Limit":
         """With the bound as it is, in whatever precision."""
         limit = object.__new__(Limit)
-        vars(limit).update(objective=objective, bound=self.bound)
+        vars(limit).update(objective=objective, bound=self.bound, lower=self.lower)
         return limit
 
     def __bool__(self) -> NoReturn:
-        raise TypeError("a limit is neither true nor false: pass it in limits=[...]")
+        raise TypeError(
+            "a limit is neither true nor false: pass it in limits=[...], "
+            "and write a range as two limits"
+        )
 
     def __repr__(self) -> str:
-        return f"{self.objective} <= {self.bound}"
+        return f"{self.objective} {'>=' if self.lower else '<='} {self.bound}"
 
 
 class Cost(eqx.Module, Requirement):
@@ -129,6 +196,10 @@ class Sum(Objective):
         pairs = zip(self.weights, self.terms, strict=True)
         return jnp.sum(jnp.stack([weight * x.stand_in(loop) for weight, x in pairs]))
 
+    def pieces(self, loop: Loop) -> Array:
+        pairs = zip(self.weights, self.terms, strict=True)
+        return pieces_of_sum([rising_pieces(x, w, loop)[None] for w, x in pairs])
+
     def estimate(self, loop: Loop) -> Estimate:
         found = [term.estimate(loop) for term in self.terms]
         weights, (values, errors) = (
@@ -151,19 +222,51 @@ class Sum(Objective):
             return " + ".join(map(str, self.terms))
         weight, term = self.weights[0], self.terms[-1]
         factor = "weight" if is_traced(weight) or jnp.ndim(weight) else f"{weight:g}"
-        return f"{factor} * ({term})" if isinstance(term, Sum) else f"{factor} * {term}"
+        factor = "-" if factor == "-1" else f"{factor} * "
+        return f"{factor}({term})" if isinstance(term, Sum) else f"{factor}{term}"
+
+
+class Magnitude(Objective):
+    """`abs(objective)`."""
+
+    term: Objective
+
+    def __call__(self, loop: Loop) -> Array:
+        return self.estimate(loop).value
+
+    def stand_in(self, loop: Loop) -> Array:
+        return jnp.abs(self.term.stand_in(loop))
+
+    def estimate(self, loop: Loop) -> Estimate:
+        value, error = self.term.estimate(loop)
+        return Estimate(jnp.abs(value), error)
+
+    @property
+    def needs_distinct_poles(self) -> bool:
+        return self.term.needs_distinct_poles
+
+    def __str__(self) -> str:
+        return f"abs({self.term})"
 
 
 def terms_of(objective: Objective) -> list[Objective]:
-    """What an objective adds up, without the weights."""
+    """What an objective is made of, without the weights."""
+    if isinstance(objective, Magnitude):
+        return terms_of(objective.term)
     if not isinstance(objective, Sum):
         return [objective]
     return [leaf for term in objective.terms for leaf in terms_of(term)]
 
 
+def has_peaks(objective: Objective | None) -> bool:
+    return objective is not None and any(x.has_peaks for x in terms_of(objective))
+
+
 def map_terms(
     change: Callable[[Objective], Objective], objective: Objective
 ) -> Objective:
+    if isinstance(objective, Magnitude):
+        return Magnitude(map_terms(change, objective.term))
     if not isinstance(objective, Sum):
         return change(objective)
     return Sum(objective.weights, tuple(map_terms(change, x) for x in objective.terms))

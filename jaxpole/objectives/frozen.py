@@ -34,6 +34,9 @@ class Frozen(Objective):
     def stand_in(self, loop: Loop) -> Array:
         return self._run("stand_in", loop)
 
+    def pieces(self, loop: Loop) -> Array:
+        return self._run("pieces", loop)
+
     def estimate(self, loop: Loop) -> Estimate:
         return Estimate(*self._run("estimate", loop))
 
@@ -53,7 +56,7 @@ def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
             return term
         methods = [
             x
-            for x in ("__call__", "stand_in", "estimate")
+            for x in ("__call__", "stand_in", "pieces", "estimate")
             if getattr(type(term), x) is not getattr(Objective, x)
         ]
         snapshots = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from ..linalg.frequency.checks import (
     checked_peak_gain,
 )
 from ..linalg.frequency.energy import impulse_energy
-from ..linalg.frequency.peaks import peak_gain
+from ..linalg.frequency.peaks import peak_gain, tall
+from ..linalg.frequency.scans import peak_gains
 from ..linalg.realisation import Realisation
 from ..model.arrays import MatrixLike, is_traced
 from ..model.loop import Loop, close_channel
@@ -33,7 +34,7 @@ from .weights import as_weight, require_weight_fits, weighted
 
 
 class Norm(Objective):
-    """`kind` is "hinf" or "h2", and its subject a loop `function` or a `channel`.
+    """`kind` is "hinf", "h2" or "mu", and its subject a loop `function` or a `channel`.
 
     With a channel for each plant they are stacked, and `states` has their sizes.
     """
@@ -44,6 +45,8 @@ class Norm(Objective):
     function: str | None = eqx.field(static=True)
     states: tuple[int, ...] | None = eqx.field(static=True)
     softness: float = eqx.field(static=True, default=0.0)
+
+    has_peaks: ClassVar[bool] = True
 
     def _system(self, loop: Loop) -> Realisation:
         if loop.plant is None:
@@ -63,6 +66,15 @@ class Norm(Objective):
             return impulse_energy(self._system(loop), loop.dt is not None)
         return peak_gain(self._system(loop), loop.dt is not None, self.softness)
 
+    def pieces(self, loop: Loop) -> Array:
+        if self.kind == "h2":
+            return super().pieces(loop)
+        discrete = loop.dt is not None
+        return peak_gains(tall(self._system(loop), discrete), discrete)
+
+    def require_fit(self, stacks: Stacks) -> None:
+        _require_fit(self, stacks)
+
     def estimate(self, loop: Loop) -> Estimate:
         if self.softness:
             return Estimate(self.stand_in(loop), jnp.zeros((), loop.A.dtype))
@@ -78,7 +90,7 @@ class Norm(Objective):
         return f"{self.kind}({subject}{'' if self.weight is None else ', weight'})"
 
 
-def _norm(kind: str, subject: Any, weight: Any) -> Norm:
+def as_norm(kind: str, subject: Any, weight: Any) -> Norm:
     weight = None if weight is None else as_weight(weight)
     if isinstance(subject, str):
         if subject not in LOOP_FUNCTIONS:
@@ -96,7 +108,9 @@ def _norm(kind: str, subject: Any, weight: Any) -> Norm:
     if not (listed and all(isinstance(x, Channel) for x in subject)):
         raise TypeError(
             f"{kind} takes a Channel, a list of them, or a name such as 'S', but not "
-            f"{subject!r:.60}; for the norm of a system, call jaxpole.{kind}_norm"
+            f"{subject!r:.60}"
+            + f"; for the norm of a system, call jaxpole.{kind}_norm"
+            * (kind != "mu")
         )
     states = tuple(len(x.B) for x in subject)
     return Norm(stack_channels(subject), weight, kind, None, states)
@@ -116,7 +130,7 @@ def hinf(
     `weight` filters the outputs: a stable, proper system in the plant's time domain, a
     matrix or a number. One with a single input and output acts on each of them.
     """
-    return _norm("hinf", channel, weight)
+    return as_norm("hinf", channel, weight)
 
 
 @builder
@@ -129,7 +143,7 @@ def h2(
     It takes what `hinf` takes. In continuous time the norm is finite only without
     feedthrough, so the entries of K that would give some are held at zero.
     """
-    return _norm("h2", channel, weight)
+    return as_norm("h2", channel, weight)
 
 
 def norms_in(*objectives: Objective | None) -> list[Norm]:
@@ -154,7 +168,7 @@ def _open_channel(norm: Norm, stack: System) -> Channel:
     return loop_channel(str(norm.function), unchecked_system(*outline))
 
 
-def require_fit(norm: Norm, stacks: Stacks) -> None:
+def _require_fit(norm: Norm, stacks: Stacks) -> None:
     """Raise unless the norm's channels and weight fit these plants."""
     first = stacks[0]
     channel = _open_channel(norm, first)

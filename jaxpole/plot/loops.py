@@ -167,7 +167,7 @@ def gang_of_four(
     limits = [
         (x.objective, x.bound)
         for x in getattr(design, "limits", ())
-        if isinstance(x.objective, Norm) and x.objective.kind == "hinf"
+        if isinstance(x.objective, Norm) and x.objective.kind == "hinf" and not x.lower
     ]
     for ax, functions in zip(np.ravel(axes), panels, strict=True):
         for k, (name, response) in enumerate(functions.items()):

@@ -8,15 +8,15 @@ from ..model.arrays import is_traced
 from ..model.plants.stacks import Stacks, with_dt
 from ..model.plants.system import in_step
 from ..model.structures.static import GainMap, Pattern, Unstructured
-from ..objectives.base import Limit, Objective, as_objective
-from ..objectives.norms import feedthrough_entries, norms_in, require_fit
+from ..objectives.base import Limit, Objective, as_objective, terms_of
+from ..objectives.norms import feedthrough_entries, norms_in
 
 
 def as_criterion(objective: Any, stacks: Stacks) -> Objective:
     """An objective that fits the plants."""
     objective = as_objective(objective)
-    for norm in norms_in(objective):
-        require_fit(norm, stacks)
+    for term in terms_of(objective):
+        term.require_fit(stacks)
     return objective
 
 
@@ -30,7 +30,8 @@ def as_limits(limits: Any, stacks: Stacks) -> tuple[Limit, ...]:
                 f"{limit!s:.60}; to limit a function, write Limit(function, bound)"
             )
         as_criterion(limit.objective, stacks)
-        if limit.objective.is_norm and not is_traced(limit.bound) and limit.bound < 0:
+        capped = limit.objective.is_norm and not limit.lower
+        if capped and not is_traced(limit.bound) and limit.bound < 0:
             raise ValueError(
                 f"no gain can meet the limit {limit}, since a norm is never negative. "
                 "If the bound is in decibels, give 10 ** (dB / 20)"

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.arrays import as_count, as_gain, namespace
-from ..model.loop import plane_origin
+from ..model.arrays import as_count
 from ..model.notices import warn
 from ..model.plants.sampling import UNSPECIFIED, s_plane_advice
 from ..model.plants.stacks import stacks_of, with_dt
 from ..model.plants.system import System, as_system, has_feedthrough, in_step, is_system
 from ..model.structures.compensators import realise
-from ..model.structures.parametric import Parametric, as_block, outline_of
+from ..model.structures.parametric import Parametric, outline_of
 from .budget import require_room
 from .criteria import as_criterion, as_limits, in_step_with_weights, without_feedthrough
-from .goals import Goal, PoleGoal
+from .goals import Goal, PoleGoal, RegionGoal
+from .starts import started
 from .task import Task
 
 
@@ -44,19 +44,22 @@ def make_task(
     limits = as_limits(limits, stacks)
     criteria = [objective, *(x.objective for x in limits)]
     stacks = in_step_with_weights(stacks, criteria)
-    if is_system(init):
+    if is_system(init) and not hasattr(init, "controller"):
         init = as_system(init, "init")
         stacks = with_dt(stacks, in_step(stacks[0], init, "the plant and init")[0].dt)
     if isinstance(structure, Parametric) and stacks[0].dt is UNSPECIFIED:
         stacks = with_dt(stacks, outline_of(structure).dt or UNSPECIFIED)
-    gain_map, states = realise(structure, stacks[0], order)
+    gain_map, states = realise(
+        structure, stacks[0], order, isinstance(goal, RegionGoal)
+    )
     gain_map = without_feedthrough(gain_map, criteria, stacks, states)
+    gain_map, init = started(gain_map, init, stacks[0], states)
     task = Task(
         stacks,
         gain_map,
         goal,
         objective,
-        None if init is None else _as_init(init, stacks[0], states),
+        init,
         _as_seed(seed),
         states,
         any(map(has_feedthrough, stacks)),
@@ -66,17 +69,6 @@ def make_task(
     )
     require_room(task)
     return task
-
-
-def _as_init(init: Any, plant: System, order: int) -> Any:
-    shape = (plant.n_inputs, plant.n_outputs)
-    if not is_system(init):
-        K = as_gain("init", init, shape)
-        return namespace(K).pad(K, (0, order)) if order else K
-    as_gain("init", init.D, shape)
-    if init.n_states != order:
-        raise ValueError(f"init has {init.n_states} states, but the order is {order}")
-    return as_block(init, plane_origin(plant))
 
 
 def _as_seed(seed: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from ..model.requirement import Requirement
 from ..model.structures.static import GainMap
 from ..model.targets.ignored_modes import Ignored, shifted, without
 from ..model.units import Units, loop_units, matrix_units
-from ..objectives.base import Cost, Limit, Objective
+from ..objectives.base import Cost, Limit, Objective, pieces_of_sum, rising_pieces
 from ..objectives.norms import softened
 from ..results.limits import overshoot
 from .goals import Goal
@@ -83,9 +84,8 @@ class Task:
                 return goal.frequencies(plants[0], modes)
 
             units = loop_units(plants, structure, self.order, frequencies)
-        return replace(
-            self, structure=self.structure.tuned_to(units.speed), units=units
-        )
+        structure = self.structure.tuned_to(units.speed, units.inputs, units.outputs)
+        return replace(self, structure=structure, units=units)
 
     def problem(self) -> Problem:
         task = self.scaled()
@@ -98,7 +98,11 @@ class Task:
             task.feedthrough,
             None if task.objective is None else task.cost,
         )
-        problem = replace(problem, limits=task.overshoots if task.limits else None)
+        problem = replace(
+            problem,
+            cost_pieces=task.objective and task._cost_pieces,
+            limit_pieces=tuple(partial(task._limit_pieces, x) for x in task.limits),
+        )
         return problem if task.ignored is None else shifted(problem, task.ignored)
 
     def bound_poles(self, poles: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -139,9 +143,29 @@ class Task:
         assert self.objective is not None
         return self.total(self.values(self.objective, K, described))
 
-    def bounds(self) -> Float[Array, "limits 1"]:
-        return jnp.stack([x.bound for x in self.limits])[:, None]
+    def overshoots(self, values: Float[Array, "limits plants"]) -> Array:
+        """The shares by which these values of the limits' objectives miss them."""
+        pairs = zip(self.limits, values, strict=True)
+        return jnp.stack([overshoot(row, x.bound, x.lower) for x, row in pairs])
 
-    def overshoots(self, K: Float[Array, "m p"], described: Any) -> Array:
-        values = [self.values(x.objective, K, described) for x in self.limits]
-        return overshoot(jnp.stack(values), self.bounds())
+    def _cost_pieces(self, K: Float[Array, "m p"], described: Any) -> Array:
+        assert self.objective is not None
+        each = self.each_loop(partial(rising_pieces, self.objective, 1), K, described)
+        rows = [x.astype(K.dtype) for x in each]
+        if self.worst_case:
+            return jnp.concatenate([x.ravel() for x in rows])
+        return pieces_of_sum(rows) / sum(map(len, rows))
+
+    def _limit_pieces(
+        self, limit: Limit, K: Float[Array, "m p"], described: Any
+    ) -> Array:
+        sign = -1 if limit.lower else 1
+        each = self.each_loop(
+            partial(rising_pieces, limit.objective, sign), K, described
+        )
+        values = jnp.concatenate([x.ravel() for x in each]).astype(K.dtype)
+        return overshoot(values, sign * limit.bound)
+
+    def loosened(self, where: Any) -> "Task":
+        """As `GainMap.loosened`."""
+        return replace(self, structure=self.structure.loosened(where))

@@ -83,7 +83,7 @@ def more_hardware(design: DesignData) -> str:
 def _other_start(design: DesignData) -> str:
     if isinstance(design.structure, Parametric):
         return "start from other params"
-    return "" if isinstance(design.structure, PID) else "give an init"
+    return "give an init"
 
 
 def _freer(design: DesignData) -> str:

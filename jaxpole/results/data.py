@@ -39,6 +39,8 @@ class Stats:
     _methods: tuple[str, ...] = field(metadata=STATIC)
     _bounds: tuple[str, ...] = field(metadata=STATIC)
     _ending: Any = 0
+    _loosened: Any = False
+    """Whether the start that won was free to leave the structure's usual form."""
 
     @property
     def t(self) -> AnyArray:

@@ -1,7 +1,7 @@
 """A limit, beside what was measured of it."""
 
 from dataclasses import field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,42 +18,59 @@ class MeasuredLimit:
     """None if it is a function of the caller's, and the design came from a file."""
     name: str = field(metadata=STATIC)
 
+    lower: ClassVar[bool] = False
+
     @property
     def value(self) -> Any:
         """The value on the worst plant."""
-        return namespace(self.values).max(self.values, axis=-1)
+        xp = namespace(self.values)
+        return (xp.min if self.lower else xp.max)(self.values, axis=-1)
 
     @property
     def met(self) -> Any:
-        return self.value <= self.bound
+        return self.value >= self.bound if self.lower else self.value <= self.bound
 
     @property
     def overshoot(self) -> Any:
-        """The share of the bound by which the value exceeds it; negative within it."""
-        return overshoot(self.value, self.bound)
+        """The share of the bound by which the value misses it; negative within it."""
+        return overshoot(self.value, self.bound, self.lower)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.value):
-            return f"{self.name} <= bound, traced or for a batch"
-        where = f" on plant {np.argmax(self.values)}" if len(self.values) > 1 else ""
-        text = f"{self.name} is {self.value:.6g}{where}"
+            sign = ">=" if self.lower else "<="
+            return f"{self.name} {sign} bound, traced or for a batch"
+        worst = (np.argmin if self.lower else np.argmax)(self.values)
+        where = f" on plant {worst}" if len(self.values) > 1 else ""
+        unit = getattr(self.objective, "unit", "")
+        limit = f"its {'lower ' * self.lower}limit of {self.bound:.6g}{unit}"
         if np.isnan(self.value):
-            text = f"{self.name} cannot be measured{where} well enough"
-            return f"{text} to confirm its limit of {self.bound:.6g}"
+            return (
+                f"{self.name} cannot be measured{where} well enough to confirm {limit}"
+            )
+        text = f"{self.name} is {self.value:.6g}{unit}{where}"
         if self.met:
-            return f"{text}, within its limit of {self.bound:.6g}"
+            return f"{text}, within {limit}"
         finite = np.isfinite(self.value) and self.bound != 0
         share = f"{100 * self.overshoot:.3g}% " if finite else ""
-        return f"{text}, {share}over its limit of {self.bound:.6g}"
+        return f"{text}, {share}{'under' if self.lower else 'over'} {limit}"
 
 
-def overshoot(value: Any, bound: Any) -> Any:
+@record
+class MeasuredLowerLimit(MeasuredLimit):
+    """`objective >= bound`. As a type of its own, no reader of files can mistake it."""
+
+    lower: ClassVar[bool] = True
+
+
+def overshoot(value: Any, bound: Any, lower: bool = False) -> Any:
     """Relative to the bound, unless that is zero."""
-    return (value - bound) / (abs(bound) + (bound == 0))
+    return (bound - value if lower else value - bound) / (abs(bound) + (bound == 0))
 
 
 def measured_limits(limits: Any, values: Any) -> tuple[MeasuredLimit, ...]:
     return tuple(
-        MeasuredLimit(values[k], x.bound, x.objective, str(x.objective))
+        (MeasuredLowerLimit if x.lower else MeasuredLimit)(
+            values[k], x.bound, x.objective, str(x.objective)
+        )
         for k, x in enumerate(limits)
     )

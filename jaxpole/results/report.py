@@ -10,8 +10,8 @@ from ..model.arrays import is_traced
 from ..model.plants.sampling import s_plane_advice, time_domain
 from ..model.plants.stacks import is_single
 from ..model.status import Ending, Status
-from ..model.structures.pid import PID
 from .advice import advice, more_hardware, one_of
+from .controllers import delay_samples, parameter_rows, remarks
 from .data import DesignData
 from .fixed_modes import explain_fixed_modes, explain_weak_modes
 from .margins import margin_rows
@@ -87,6 +87,16 @@ def _cause(design: DesignData) -> tuple[str, str]:
         cause = f"no gain was found that meets the limits: {_missed(design)}"
     elif _is_inside(design) and design.cost is not None and np.isnan(design.cost):
         cause = "the objective's norm cannot be measured for the best gain"
+    elif "min_damping" in design.stats.active_bounds and delay_samples(design) > 1:
+        cause = (
+            f"{cause}; a region's damping binds every pole, also the fast ones that the "
+            f"plant's delay of {delay_samples(design)} samples adds, and feedback spreads "
+            "those round a circle"
+        )
+        step = one_of(
+            "to limit the step response, leave the damping out of the region and pass "
+            "limits=[overshoot() <= 10], or another percentage"
+        )
     elif design.status in _UNEXPLAINED and (weak := explain_weak_modes(design)):
         cause = f"{cause}; {weak}"
         step = one_of("ask less of that mode", more_hardware(design))
@@ -124,6 +134,7 @@ def message(design: DesignData) -> str:
         text = f"{status}: {_measure(design)}{_about_cost(design)}"
         if design._note:
             text += f"; {design._note}"
+        text = "; ".join([text, *remarks(design)])
         if len(design.fixed_modes):
             text += f"; fixed modes ignored: {format_poles(design.fixed_modes)}"
         if missed := _missed(design):
@@ -173,14 +184,7 @@ def rows(design: DesignData) -> list[tuple[str, str]]:
     lines, stats = [("K", gain)], design.stats
     if np.any(design.order):
         lines.append(("order", f"{design.order}; K is the controller's D"))
-    if isinstance(design.structure, PID):
-        terms = [x for x in ("kp", "ki", "kd", "filter_time") if x in design.params]
-        shown: Any = {"float_kind": "{:.4g}".format}
-        values = (
-            np.array2string(np.asarray(design.params[x]), formatter=shown)
-            for x in terms
-        )
-        lines.append(("params", ", ".join(map("{} {}".format, terms, values))))
+    lines += parameter_rows(design)
     if design.plant is None or is_single(design.plant):
         lines.append(("poles", format_poles(design.poles)))
     elif len(design.poles) <= 5:

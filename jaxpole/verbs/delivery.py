@@ -95,6 +95,7 @@ def present(
             methods,
             bounds,
             best.ending,
+            False if best.loosened is None else best.loosened,
         ),
         plant=with_dt(plants, plant.dt),
         structure=structure,

@@ -16,6 +16,7 @@ from ..objectives import Limit
 from ..objectives.base import ObjectiveLike
 from ..request.goals import RegionGoal
 from ..request.making import make_task
+from ..request.starts import is_earlier_result
 from ..results.design import Design, checked
 from ..solvers.base import RegionSolver
 from ..solvers.region.gradient_projection import GradientProjectionFlow
@@ -89,7 +90,9 @@ def place_region(
                     "GradientProjectionFlow can ignore uncontrollable and unobservable "
                     "modes, but not one that the structure fixes: use the default solver"
                 )
-        plan = region_plan(task, solver, starts, optimizer, bool(relax))
+        plan = region_plan(
+            task, solver, starts, optimizer, bool(relax), is_earlier_result(init)
+        )
         return run(task, plan, plants, structure, order)
 
     if isinstance(order, str) and order == "auto":

@@ -8,7 +8,7 @@ from ..engine.pipeline import Plan
 from ..model.arrays import as_count
 from ..model.structures.static import Unstructured
 from ..objectives import abscissa
-from ..objectives.norms import norms_in
+from ..objectives.base import has_peaks
 from ..request.budget import require_room
 from ..request.goals import PoleGoal
 from ..request.task import Task
@@ -24,7 +24,7 @@ from ..solvers.state.deflation import Deflation
 from ..solvers.state.partial import Partial
 from ..solvers.state.robust import RobustPlacement
 from ..solvers.state.sylvester import SylvesterPlacement
-from ..solvers.tuning.interior import BarrierDescent
+from ..solvers.tuning.stages import Tuner
 
 # A problem is large if n^3, summed over its plants, is above this. It gets few starts.
 _LARGE = 50_000
@@ -115,8 +115,9 @@ def output_plan(task: Task, solver: Any, starts: Any, approximate: str | None) -
 
 
 def region_plan(
-    task: Task, solver: Any, starts: Any, optimizer: Any, relax: bool
+    task: Task, solver: Any, starts: Any, optimizer: Any, relax: bool, near: bool
 ) -> Plan:
+    """`near` says that the start is an earlier design, or its parameters."""
     choices = "RegionContinuation() or GradientProjectionFlow()"
     _require(solver, RegionSolver, "place_region", choices)
     by_models = solver is None and task.ignored is None
@@ -139,15 +140,16 @@ def region_plan(
         return replace(
             _plan(task, steps, starts, lenient=relax), stand_in_starts=stand_in_starts
         )
-    modest = bool(task.limits or norms_in(task.objective))
+    modest = bool(task.limits or has_peaks(task.objective))
     # A search with norms in it is long, and its starts mostly end alike.
     enough = 2 if large else 3 if modest else 6
+    # Two gains that share a sign leave no room for a second minimum.
+    if near or (task.structure.is_loosened is not None and task.structure.size <= 2):
+        enough = 1
     inner = solver
     if task.objective is abscissa and optimizer is None and not task.limits:
         inner = SmoothedAbscissa(solver)
-    tuning = BarrierDescent(
-        inner, optimizer, modest, enough if starts is None else None
-    )
+    tuning = Tuner(inner, optimizer, modest, enough if starts is None else None)
     # Should rounding undo every tuned gain, a plain one still meets the region.
     fallback = [] if task.limits else [(solver, enough)]
     return _plan(

@@ -134,7 +134,7 @@ def _own_limits(design: Design) -> list[Limit]:
                 f"the design's limit on {limit.name} calls a function, which its file "
                 "could not hold: pass the limits again, as limits=[...]"
             )
-    return [Limit(limit.objective, limit.bound) for limit in design.limits]
+    return [Limit(x.objective, x.bound, lower=x.lower) for x in design.limits]
 
 
 @compiled()

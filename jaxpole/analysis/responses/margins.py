@@ -184,7 +184,7 @@ def _margins(
 
 def _read(crossed: Crossovers, peak: Array) -> LoopMargins:
     """The nearest crossovers, if the peak of the sensitivity shows a stable loop."""
-    factors, lags, delay = crossed
+    factors, lags, delay, _ = crossed
     down = jnp.max(jnp.where((factors > 0) & (factors < 1), factors, 0))
     up = jnp.min(jnp.where(factors > 1, factors, jnp.inf))
     shifts = jnp.where(lags < jnp.pi, lags, 2 * jnp.pi - lags)

@@ -76,6 +76,8 @@ class Crossovers(NamedTuple):
     """The lags that do, in radians below 2 pi, padded with NaN."""
     delay: Float[Array, ""]
     """The least delay that does."""
+    first_fall: Float[Array, ""]
+    """Where its gain first falls to 1: 0 if it is never above, and else infinite."""
 
 
 def crossovers(T: Realisation, dt: Array | None) -> Crossovers:
@@ -113,4 +115,10 @@ def crossovers(T: Realisation, dt: Array | None) -> Crossovers:
     # With |L| at least 1 at the highest frequency, any delay, or one sample, is too much.
     least = jnp.minimum(delay, 0 if dt is None else dt)
     delay = jnp.where(T.D[0, 0] >= 0.5, least, delay)
-    return Crossovers(factors, jnp.where(used, lags, jnp.nan), delay)
+    starts_above = constant(T).at(low)[0, 0].real > 0.5
+    fall, none = (
+        jnp.where(starts_above, 0, 1),
+        jnp.where(starts_above | used[0], jnp.inf, 0),
+    )
+    first_fall = jnp.where(used[fall], rate[fall], none)
+    return Crossovers(factors, jnp.where(used, lags, jnp.nan), delay, first_fall)

@@ -7,7 +7,8 @@ import numpy as np
 from ..arrays import as_count, is_traced, namespace
 from ..plants.system import System
 from .parametric import Parametric, parametric_map
-from .pid import PID, pid_family
+from .pid import PID
+from .pid_form import pid_map
 from .static import (
     Affine,
     Decentralized,
@@ -58,12 +59,17 @@ def as_orders(order: Any, count: int) -> tuple[int, ...]:
     return tuple(as_count("order", q, least=0) for q in orders)
 
 
-def realise(structure: Any, plant: System, order: Any) -> tuple[GainMap, int]:
-    """The static structure of the augmented plant, and the states to add to it."""
+def realise(
+    structure: Any, plant: System, order: Any, in_form: bool = False
+) -> tuple[GainMap, int]:
+    """The static structure of the augmented plant, and the states to add to it.
+
+    With `in_form`, a PID starts out in its usual form.
+    """
     m, p = plant.n_inputs, plant.n_outputs
     if type(order) is int and order == 0:
         if isinstance(structure, PID):
-            structure = pid_family(structure, plant)
+            return pid_map(structure, plant, in_form)
         if isinstance(structure, Parametric):
             return parametric_map(structure, plant)
         return as_gain_map(structure, m, p), 0

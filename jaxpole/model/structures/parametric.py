@@ -1,8 +1,8 @@
 """Controllers that are any differentiable function of their parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,12 +11,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ...linalg.basics import or_one
 from ...runtime.snapshots import Snapshot, is_own, snapshot
 from ..arrays import as_numbers, is_traced, namespace, require_gain_shape
 from ..loop import plane_origin
 from ..notices import warn
 from ..plants.sampling import UNSPECIFIED
 from ..plants.system import System, at_dt, in_step, static_gain, unchecked_system
+from .ranges import Interval, Ranges, RangesLike, as_ranges, require_within
 from .static import GainMap
 
 
@@ -41,37 +43,51 @@ class Parametric(eqx.Module):
     `Design.params` is the same pytree with the values found. `fn` is written with
     `jax.numpy`, and compiles anew whenever what it computes has changed. So values that
     vary from call to call go in `args`, for `fn(params, args)`.
+
+    If `params` is a dictionary, `ranges` may give some of its names a (low, high), with
+    None for an open end. They hold exactly, and set the scale of the search and its starts.
     """
 
     fn: Callable[..., Any] = eqx.field(static=True)
     params: Any
     args: Any
+    ranges: Ranges
 
-    is_guess: ClassVar[bool] = True
-    """Whether `params` are the caller's, and so a design that may stay."""
-
-    def __init__(self, fn: Callable[..., Any], params: Any, args: Any = None):
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        params: Any,
+        args: Any = None,
+        *,
+        ranges: RangesLike | None = None,
+    ):
         if not callable(fn):
             raise TypeError(f"fn must be a function of params, but it is {fn!r:.60}")
         self.fn, self.args = fn, args
         self.params = jax.tree.map(lambda x: as_numbers("params", x), params)
         if not sum(np.size(x) for x in jax.tree.leaves(self.params)):
             raise ValueError("params is empty, so there is nothing to design")
+        named = self.params if isinstance(self.params, Mapping) else {}
+        self.ranges = as_ranges(
+            ranges, (x for x in named if hasattr(named[x], "shape"))
+        )
+        require_within("params", named, self.ranges)
 
     def controller(self, params: Any) -> Any:
         return self.fn(params) if self.args is None else self.fn(params, self.args)
 
-    def describe(self, params: Any) -> Any:
-        """What `Design.params` shows."""
-        return params
-
-    def tuned_to(self, speed: Array) -> Self:
-        """As `GainMap.tuned_to`."""
-        return self
+    def with_parts(self, **parts: Any) -> "Parametric":
+        """With some fields changed, and none checked."""
+        changed = object.__new__(Parametric)
+        vars(changed).update(vars(self) | parts)
+        return changed
 
 
 class ParametricMap(GainMap):
-    """A `Parametric` for one plant. Its parameters are offsets from the first ones."""
+    """A `Parametric` for one plant. Its parameters are offsets from the first ones.
+
+    For a name with a range they are offsets in the coordinate of its `Interval`.
+    """
 
     family: Parametric
     origin: float = eqx.field(static=True)
@@ -87,7 +103,17 @@ class ParametricMap(GainMap):
 
     def _unravel(self, params: Array) -> Any:
         first, unravel = ravel_pytree(self.family.params)
-        return unravel(first + params)
+        found, steps = unravel(first + params), unravel(params)
+        for name, ends in self.family.ranges.items():
+            start = jax.lax.stop_gradient(jnp.asarray(self.family.params[name]))
+            reach = sum(jnp.abs(end) for end in ends if end is not None) / 10
+            scale = jax.lax.stop_gradient(
+                or_one(jnp.where(start == 0, reach, jnp.abs(start)))
+            )
+            interval = Interval.of(ends, scale)
+            u = jax.lax.stop_gradient(interval.coordinate(start))
+            found[name] = interval.value(u + steps[name])
+        return found
 
     def gain(self, params: Array) -> Array:
         K = self.family.controller(self._unravel(params))
@@ -95,26 +121,35 @@ class ParametricMap(GainMap):
         return jnp.asarray(K, params.dtype).reshape(self.shape)
 
     def params(self, K: Array) -> Array:
-        raise ValueError(
-            "init does not apply to a Parametric: it starts from its params"
-        )
+        raise TypeError("a Parametric starts from its params: see `started_at`")
 
     def effects(self, weights: Array) -> Array:
         slopes = jax.jacfwd(self.gain)(jnp.zeros(self.size, weights.dtype))
-        return jnp.linalg.norm(slopes * weights[..., None], axis=(0, 1))
+        effects = jnp.linalg.norm(slopes * weights[..., None], axis=(0, 1))
+        named = ravel_pytree(self.family.params)[1](effects)
+        for name in self.family.ranges:
+            named[name] = jnp.ones_like(named[name])
+        return ravel_pytree(named)[0]
 
     def describe(self, params: Array) -> Any:
-        return self.family.describe(self._unravel(params))
+        return self._unravel(params)
 
     def fixed_part(self, dtype: Any) -> Array:
         return jnp.zeros(self.shape, dtype)
 
-    def tuned_to(self, speed: Array) -> Self:
-        return replace(self, family=self.family.tuned_to(speed))
-
     @property
-    def may_rest(self) -> bool:
-        return self.family.is_guess
+    def is_guess(self) -> bool:
+        return True
+
+    def started_at(self, params: Any) -> Self:
+        """With these params first. Of named ones, some are enough."""
+        own = self.family.params
+        params = jax.tree.map(lambda x: as_numbers("init", x), params)
+        params = {**own, **params} if isinstance(own, Mapping) else params
+        if jax.tree.map(np.shape, params) != jax.tree.map(np.shape, own):
+            raise ValueError(f"init must have the shapes {jax.tree.map(np.shape, own)}")
+        require_within("init", params, self.family.ranges)
+        return replace(self, family=self.family.with_parts(params=params))
 
     def frozen(self) -> Self:
         """With a snapshot in place of the caller's function."""
@@ -122,9 +157,7 @@ class ParametricMap(GainMap):
         if is_own(family.fn):
             return self
         code = snapshot(_controller_of, family, family.params)
-        frozen = object.__new__(Parametric)
-        vars(frozen).update(fn=_from_snapshot, params=family.params, args=code)
-        return replace(self, family=frozen)
+        return replace(self, family=family.with_parts(fn=_from_snapshot, args=code))
 
 
 def _controller_of(family: Parametric, params: Any) -> System | Array:

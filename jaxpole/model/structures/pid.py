@@ -1,7 +1,7 @@
 """PID loops, as a parametric structure."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from ..arrays import ScalarLike, as_count, as_numbers, as_positive, is_traced, n
 from ..loop import plane_origin
 from ..plants.system import System, unchecked_system
 from .parametric import Parametric
+from .ranges import Ranges, RangesLike, as_ranges
+
+GAINS = {"kp": "P", "ki": "I", "kd": "D"}
 
 
 class PID(eqx.Module):
@@ -23,6 +26,12 @@ class PID(eqx.Module):
     is a forward sum, and the filter's pole is exp(-dt / filter_time). `Design.params`
     holds "kp", "ki", "kd" and "filter_time", each with a value for each loop.
 
+    `place_region` keeps a loop's gains of one sign, and its filter's time between
+    kd / (100 kp) and kd / kp, and at least dt / 2. It leaves that form only if it finds
+    nothing inside, and says so. `ranges` gives any of the four names a (low, high), with
+    None for an open end. A range, a `filter_time` or an `init` outside the form lifts the
+    rule that it conflicts with. Cross terms between loops may have any sign.
+
     Loops on one input, or from one output, share their integrator: a second one would
     be a mode at 0 that no gain moves.
     """
@@ -30,6 +39,7 @@ class PID(eqx.Module):
     loops: tuple[tuple[int, int], ...] | None = eqx.field(static=True)
     terms: str = eqx.field(static=True)
     filter_time: Any
+    ranges: Ranges
 
     def __init__(
         self,
@@ -37,6 +47,7 @@ class PID(eqx.Module):
         *,
         terms: str = "PID",
         filter_time: ScalarLike | None = None,
+        ranges: RangesLike | None = None,
     ):
         if not isinstance(terms, str) or not terms or set(terms.upper()) - set("PID"):
             raise ValueError(f"terms must be letters of 'PID', but it is {terms!r}")
@@ -51,6 +62,24 @@ class PID(eqx.Module):
         self.filter_time = (
             None if filter_time is None else as_positive("filter_time", filter_time)
         )
+        self.ranges = as_ranges(ranges, self.names)
+        if times := self.ranges.get("filter_time"):
+            if filter_time is not None:
+                raise ValueError("filter_time is fixed, so it can have no range")
+            if times[1] is not None and not is_traced(times) and np.any(times[1] <= 0):
+                raise ValueError(
+                    "the range of filter_time is empty: a time is positive"
+                )
+
+    @property
+    def names(self) -> list[str]:
+        """Those of `Design.params`."""
+        gains = [name for name, term in GAINS.items() if term in self.terms]
+        return gains + ["filter_time"] * ("kd" in gains)
+
+    def pairs(self, inputs: int) -> list[tuple[int, int]]:
+        """The loops on a plant with so many inputs."""
+        return list(self.loops or [(k, k) for k in range(inputs)])
 
 
 class _Wiring(eqx.Module):
@@ -62,31 +91,7 @@ class _Wiring(eqx.Module):
     """A row for each integrator, which marks the loops that share it."""
     at_input: Any
     """For each loop, whether its integrator comes after its gain."""
-    filter_time: Any
     dt: Any
-
-
-class _Tuning(Parametric):
-    is_guess: ClassVar[bool] = False
-
-    def tuned_to(self, speed: Array) -> Self:
-        """Start the filter ten times faster than the loop, or as fast as dt allows."""
-        if "slowing" not in self.params:
-            return self
-        time, dt = 0.1 / speed, self.args.dt
-        time = time if dt is None else dt * jnp.maximum(time, 0.5)
-        return eqx.tree_at(lambda x: x.args.filter_time, self, time)
-
-    def describe(self, params: Any) -> Any:
-        gains = {name: x for name, x in params.items() if name != "slowing"}
-        if "kd" in gains:
-            gains["filter_time"] = _filter_times(params, self.args)
-        return gains
-
-
-def _filter_times(params: dict[str, Array], wiring: _Wiring) -> Array:
-    # Tuned through its logarithm, the filter stays stable.
-    return wiring.filter_time * jnp.exp(params.get("slowing", 0 * params["kd"]))
 
 
 def _pid_controller(params: dict[str, Array], wiring: _Wiring) -> System:
@@ -102,7 +107,7 @@ def _pid_controller(params: dict[str, Array], wiring: _Wiring) -> System:
         drives = jnp.where(wiring.at_input, once, gains) @ to_inputs.T
         states.append((jnp.full(len(shared), pole, direct.dtype), step * reads, drives))
     if "kd" in params:
-        rate = 1 / _filter_times(params, wiring)
+        rate = 1 / params["filter_time"]
         if dt is None:
             pole, step = -rate, rate
         else:
@@ -159,19 +164,15 @@ def pid_family(pid: PID, plant: System) -> Parametric:
         raise ValueError(
             f"PID needs loops, as the plant has {m} inputs and {p} outputs"
         )
-    inputs, outputs = np.array(pid.loops or [(k, k) for k in range(m)]).T
+    inputs, outputs = np.array(pid.pairs(m)).T
     if inputs.max() >= m or outputs.max() >= p:
         raise ValueError(
             f"loops must name inputs below {m} and outputs below {p}: {pid.loops}"
         )
-    names = {"P": "kp", "I": "ki", "D": "kd"}
-    params = {names[term]: np.zeros(len(inputs)) for term in pid.terms}
-    filter_time = pid.filter_time
-    if filter_time is None and "kd" in params:
-        params["slowing"] = np.zeros(len(inputs))
-        filter_time = np.ones(())  # Until it is tuned to the request.
+    params: dict[str, Any] = {name: np.zeros(len(inputs)) for name in pid.names}
+    if "kd" in params:
+        time = 1 if pid.filter_time is None else pid.filter_time
+        params["filter_time"] = time + params["filter_time"]
     ports = np.eye(m)[:, inputs], np.eye(p)[outputs]
-    wiring = _Wiring(
-        *ports, *_fewest_integrators(inputs, outputs), filter_time, plant.dt
-    )
-    return _Tuning(_pid_controller, params, wiring)
+    wiring = _Wiring(*ports, *_fewest_integrators(inputs, outputs), plant.dt)
+    return Parametric(_pid_controller, params, wiring)

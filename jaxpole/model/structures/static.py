@@ -56,14 +56,37 @@ class GainMap(eqx.Module):
         """The part of the gain that is not designed, and so belongs to the plant."""
         return self.gain(jnp.zeros(self.size, dtype))
 
-    def tuned_to(self, speed: Float[Array, ""]) -> Self:
-        """The structure whose own dynamics start out suited to this frequency."""
+    def tuned_to(
+        self,
+        speed: Float[Array, ""],
+        inputs: Float[Array, " m"],
+        outputs: Float[Array, " p"],
+    ) -> Self:
+        """The structure that starts out suited to these `Units`."""
         return self
+
+    def spread(self, params: Float[Array, " q"]) -> Float[Array, " q"]:
+        """A random start, from numbers whose sizes span some decades."""
+        return params
 
     @property
     def may_rest(self) -> bool:
         """Whether parameters of zero are a design, if they meet the request."""
         return True
+
+    @property
+    def is_guess(self) -> bool:
+        """Whether parameters of zero are a start of the caller's."""
+        return False
+
+    @property
+    def is_loosened(self) -> Any:
+        """Whether it may leave its usual form; None if it has no such form."""
+        return None
+
+    def loosened(self, where: Any) -> Self:
+        """The structure that, where this is true, may leave its usual form."""
+        return self
 
 
 class Unstructured(GainMap):

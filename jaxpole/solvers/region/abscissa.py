@@ -34,7 +34,7 @@ class SmoothedAbscissa(Wrapper):
     The abscissa has an infinite slope where poles merge, and a descent on it stops
     there. So the boundary's level is one more variable, and BFGS minimises the level
     plus a falling weight times the barrier, which is smooth: the smoothed abscissa of
-    Vanbiervliet et al. (2009). Cost: as `BarrierDescent`. The minimum is local.
+    Vanbiervliet et al. (2009). Cost: as `Tuner`. The minimum is local.
     """
 
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:

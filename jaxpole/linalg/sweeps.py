@@ -1,0 +1,60 @@
+"""The highest peaks of a curve, from a grid and a few closer looks at each."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .basics import or_one
+
+Curve = Callable[[Float[Array, " k"]], Float[Array, " k"]]
+
+# Each look divides both sides of the best point in four.
+_LOOKS, _SHARES = 3, np.arange(1, 5) / 4
+
+
+def _around(x: Array, index: Array) -> Array:
+    """The entries before, at and after an index. An end is its own neighbour."""
+    return x[jnp.clip(index[..., None] + np.arange(-1, 2), 0, len(x) - 1)]
+
+
+def summits(
+    curve: Curve, grid: Float[Array, " w"], count: int
+) -> tuple[Float[Array, " count"], Bool[Array, " count"]]:
+    """Where the `count` highest peaks are, and which of them exist. An end may be one.
+
+    The grid must rise, and show each peak as a point above its two neighbours. The place
+    is then found to about 1e-4 of their distance, and so the height to 1e-8. The places
+    have no derivative, and the first derivative of a peak's height needs none.
+    """
+    heights = curve(grid)
+    left, _, right = _around(heights, jnp.arange(len(grid))).T
+    peaks = ((heights > left) | (jnp.arange(len(grid)) == 0)) & (heights >= right)
+
+    def highest(waiting: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = jnp.argmax(jnp.where(waiting, heights, -jnp.inf))
+        return waiting & (jnp.arange(len(grid)) != index), (index, waiting[index])
+
+    index, found = jax.lax.scan(highest, peaks, length=count)[1]
+
+    def look(_: int, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        (low, middle, high), shares = best[0].T[..., None], _SHARES.astype(grid.dtype)
+        sides = (
+            middle + (low - middle) * shares[::-1],
+            middle + (high - middle) * shares,
+        )
+        points = jnp.hstack([sides[0], middle, sides[1]])
+        heights = curve(points.ravel()).reshape(points.shape)
+        top = jnp.argmax(heights, axis=1)
+        return jax.vmap(_around)(points, top), jax.vmap(_around)(heights, top)
+
+    first = _around(grid, index), _around(heights, index)
+    (a, b, c), (before, top, after) = (
+        x.T for x in jax.lax.fori_loop(0, _LOOKS, look, first)
+    )
+    # The vertex of the parabola through the last three.
+    u, v = (b - a) * (top - after), (c - b) * (top - before)
+    shift = ((c - b) * v - (b - a) * u) / or_one(2 * (u + v))
+    return jnp.where(jnp.isfinite(shift), jnp.clip(b + shift, a, c), b), found

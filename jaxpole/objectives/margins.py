@@ -1,0 +1,225 @@
+"""Gain, phase and disk margins, the crossover, and the scaled norm."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..linalg.basics import or_one, soft_max
+from ..linalg.frequency.checks import Estimate, checked_peak_gain
+from ..linalg.frequency.crossovers import Crossovers, crossovers
+from ..linalg.frequency.scaled import scaled_gains
+from ..linalg.frequency.scans import peak_gains
+from ..linalg.realisation import Realisation
+from ..model.arrays import MatrixLike, as_count
+from ..model.loop import Loop, close_channel
+from ..model.plants.channels import Channel, loop_channel
+from ..model.plants.stacks import Stacks, each
+from ..model.plants.system import SystemLike
+from .base import Objective, builder
+from .norms import Norm, as_norm
+
+# The grid on which a scaled norm is judged, beside the points at each pole.
+_JUDGED_POINTS = 400
+
+
+class Margin(Objective):
+    """The least "gain" or "phase" margin, or "crossover", at a port or over all."""
+
+    kind: str = eqx.field(static=True)
+    side: str = eqx.field(static=True)
+    """Either "input" or "output"."""
+    port: int | None = eqx.field(static=True)
+
+    is_margin: ClassVar[bool] = True
+    has_peaks: ClassVar[bool] = True
+
+    @property
+    def unit(self) -> str:  # pyright: ignore
+        return {"gain": "", "phase": " deg", "crossover": " rad/s"}[self.kind]
+
+    def _each(self, function: Any, loop: Loop) -> Any:
+        """A function of each loop's T = L / (1 + L), with the other loops closed."""
+        name = "Ti" if self.side == "input" else "T"
+        A, B, C, D = close_channel(loop, loop_channel(name, loop.plant))
+        ports = slice(None) if self.port is None else slice(self.port, self.port + 1)
+        return each(
+            lambda b, c, d: function(
+                Realisation(A, b[:, None], c[None], d[None, None])
+            ),
+            B.T[ports],
+            C[ports],
+            jnp.diagonal(D)[ports],
+        )
+
+    def _figures(self, crossed: Crossovers) -> Float[Array, " k"]:
+        """What each crossover allows, padded with infinity."""
+        if self.kind == "crossover":
+            return crossed.first_fall[None]
+        if self.kind == "phase":
+            lags = jnp.where(jnp.isnan(crossed.lags), 0, crossed.lags)
+            shifts = jnp.degrees(jnp.where(lags < jnp.pi, lags, 2 * jnp.pi - lags))
+            return jnp.where(jnp.isnan(crossed.lags), jnp.inf, shifts)
+        used = (crossed.factors > 0) & (crossed.factors < jnp.inf)
+        factors = jnp.where(used, crossed.factors, 1)
+        return jnp.where(used, jnp.where(factors < 1, 1 / factors, factors), jnp.inf)
+
+    def pieces(self, loop: Loop) -> Array:
+        return self._each(lambda T: self._figures(crossovers(T, loop.dt)), loop).ravel()
+
+    def __call__(self, loop: Loop) -> Array:
+        def peak(T: Realisation) -> Array:
+            S = Realisation(T.A, T.B, -T.C, 1 - T.D)
+            return checked_peak_gain(S, loop.dt is not None).value
+
+        peaks = jax.lax.stop_gradient(jnp.sum(self._each(peak, loop)))
+        none = jnp.where(jnp.isnan(peaks), jnp.nan, 1.0 * (self.kind == "gain"))
+        return jnp.where(jnp.isfinite(peaks), -soft_max(-self.pieces(loop)), none)
+
+    def require_fit(self, stacks: Stacks) -> None:
+        count = stacks[0].n_inputs if self.side == "input" else stacks[0].n_outputs
+        if self.port is not None and self.port >= count:
+            raise ValueError(
+                f"{self} does not exist: the plant's {self.side}s are 0 to {count - 1}"
+            )
+
+    def __str__(self) -> str:
+        name = "crossover" if self.kind == "crossover" else f"{self.kind} margin"
+        return name if self.port is None else f"{name} at {self.side} {self.port}"
+
+
+def _margin(kind: str, input: int | None, output: int | None) -> Margin:
+    if input is not None and output is not None:
+        raise ValueError(
+            "a loop opens at an input or at an output: give one of the two"
+        )
+    side, port = ("input", input) if output is None else ("output", output)
+    return Margin(kind, side, None if port is None else as_count(side, port, 0))
+
+
+@builder
+def gain_margin(*, input: int | None = None, output: int | None = None) -> Objective:
+    """The least factor, up or down, on one loop's gain that makes it unstable.
+
+    The loop is opened at this input or output, with the others closed. By default it is
+    the least over the inputs. It is a factor, not decibels: 6 dB is 2.
+    """
+    return _margin("gain", input, output)
+
+
+@builder
+def phase_margin(*, input: int | None = None, output: int | None = None) -> Objective:
+    """The least lag or lead, in degrees, that makes one loop unstable; as `gain_margin`.
+
+    Every crossover counts. It is infinite for a loop whose gain is never 1.
+    """
+    return _margin("phase", input, output)
+
+
+@builder
+def crossover(*, input: int | None = None, output: int | None = None) -> Objective:
+    """The lowest frequency, in rad/s, at which a loop's gain falls to 1; as `gain_margin`.
+
+    It is 0 if the gain never rises above 1, and infinite if it never falls back.
+    """
+    return _margin("crossover", input, output)
+
+
+def _scaled_peak(
+    system: Realisation, discrete: bool, blocks: tuple[int, ...]
+) -> Estimate:
+    """For one block the exact norm. For more, the highest peak of a dense sweep."""
+    whole = checked_peak_gain(system, discrete)
+    if len(blocks) == 1:
+        return whole
+    gains = partial(scaled_gains, blocks=blocks)
+    value = soft_max(peak_gains(system, discrete, gains, _JUDGED_POINTS))
+    error = jax.lax.stop_gradient(whole.error / or_one(whole.value) * value)
+    known = jnp.isfinite(whole.value)
+    return Estimate(jnp.where(known, value, whole.value), jnp.where(known, error, 0))
+
+
+class DiskMargin(Objective):
+    is_margin: ClassVar[bool] = True
+    has_peaks: ClassVar[bool] = True
+
+    def _system(self, loop: Loop) -> tuple[Realisation, bool, tuple[int, ...]]:
+        A, B, C, D = close_channel(loop, loop_channel("Si", loop.plant))
+        centred = Realisation(A, B, C, D - jnp.eye(len(D), dtype=D.dtype) / 2)
+        return centred, loop.dt is not None, (1,) * len(D)
+
+    def __call__(self, loop: Loop) -> Array:
+        return self.estimate(loop).value
+
+    def pieces(self, loop: Loop) -> Array:
+        system, discrete, blocks = self._system(loop)
+        gains = peak_gains(system, discrete, partial(scaled_gains, blocks=blocks))
+        return jnp.where(gains > 0, 1 / jnp.where(gains > 0, gains, 1), jnp.inf)
+
+    def estimate(self, loop: Loop) -> Estimate:
+        peak, error = _scaled_peak(*self._system(loop))
+        return Estimate(1 / peak, jax.lax.stop_gradient(error / peak**2))
+
+    def __str__(self) -> str:
+        return "disk margin"
+
+
+@builder
+def disk_margin() -> Objective:
+    """The size a of the largest balanced disk of gains and phases, at all inputs at once.
+
+    Each input may be multiplied by its own (1 + d/2) / (1 - d/2), for any complex d with
+    |d| < a (Seiler, Packard and Gahinet 2020). With one input it is exact. With more it
+    comes from `mu` of Si - I/2, and does not depend on their units.
+    """
+    return DiskMargin()
+
+
+class Mu(Norm):
+    blocks: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def _square(self, loop: Loop) -> Realisation:
+        system = self._system(loop)
+        if system.D.shape != (sum(self.blocks),) * 2:
+            raise ValueError(
+                f"mu's blocks add up to {sum(self.blocks)}, but its channel has "
+                "{} error(s) and {} disturbance(s)".format(*system.D.shape)
+            )
+        return system
+
+    def stand_in(self, loop: Loop) -> Array:
+        return soft_max(self.pieces(loop), self.softness)
+
+    def pieces(self, loop: Loop) -> Array:
+        gains = partial(scaled_gains, blocks=self.blocks)
+        return peak_gains(self._square(loop), loop.dt is not None, gains)
+
+    def estimate(self, loop: Loop) -> Estimate:
+        if self.softness:
+            return super().estimate(loop)
+        return _scaled_peak(self._square(loop), loop.dt is not None, self.blocks)
+
+
+@builder
+def mu(
+    channel: str | Channel | Sequence[Channel],
+    weight: SystemLike | MatrixLike | None = None,
+    *,
+    blocks: Sequence[int],
+) -> Objective:
+    """The peak of the scaled norm, an upper bound on the structured singular value.
+
+    `blocks` has the sizes of the full complex blocks that feed the errors back to the
+    disturbances. It takes what `hinf` takes. The peak is that of a sweep of 400
+    frequencies and two more at each pole, looked at closely: a check, and no proof.
+    """
+    if not isinstance(blocks, list | tuple) or not blocks:
+        raise TypeError(
+            f"blocks must list sizes, such as [1, 1, 2], not {blocks!r:.60}"
+        )
+    sizes = tuple(as_count("each of blocks", x) for x in blocks)
+    return Mu(**vars(as_norm("mu", channel, weight)), blocks=sizes)

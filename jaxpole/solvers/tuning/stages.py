@@ -1,0 +1,265 @@
+"""An objective, minimised while the poles stay in their region and the limits hold."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.basics import or_one, select, soft_max, when
+from ...linalg.tolerances import epsilon, rounding_noise
+from ...model.problem import Problem
+from ...model.status import Ending, Status
+from ...model.targets.bounds import Bound, excesses
+from ..base import Attempt, ScaledRegion, Start, Wrapper
+from ..descent import descend, plain
+from ..region.barrier import barrier
+from .sqp import Aim, descend_pieces, first_inverse
+from .terms import Terms, crowding, terms_at
+
+_STEPS, _OPTAX_STEPS = 400, 150
+_FIRST_WEIGHT, _FALL = 0.03, 10
+# The inner solver ends most starts at one central gain. Later starts of a modest search
+# leave it by these multiples of its size, in turn, and begin at a weight too light to
+# draw them back.
+_DETOURS, _LIGHT_WEIGHT = (1.0, 1.0, 3.0, 10.0), 0.003
+# A modest stage ends when its steps gain less than this share of the weight.
+_TOLERANCE = 1e-2
+# The share of the cost that is not worth several times the gain.
+_NEGLIGIBLE = 1e-3
+# The share by which to be inside limits that are all that is asked. With a cost, it is this
+# share of the barrier's weight.
+_ROOM, _ROOM_BESIDE_COST = 0.1, 0.01
+
+
+class _Result(NamedTuple):
+    params: Array
+    cost: Array
+    allowed: Array
+    value: Array
+    """What is being lowered: the cost or, until the limits are met, the worst limit."""
+    weight: Array
+    """In the objective's units."""
+
+
+class _Stage(NamedTuple):
+    last: Terms
+    best: _Result
+    inverse: Array
+    aim: Aim
+    """Its weight is zero for the first stage, which only measures the start."""
+    steps: Array
+    ending: Array
+    going: Array
+
+
+def _margins(
+    problem: Problem, bounds: tuple[Bound, ...], params: Array
+) -> tuple[Array, Array]:
+    """The poles' margin, and the least that is safe from rounding."""
+    poles = problem.poles(params)
+    safe = epsilon(params) ** 0.65 + rounding_noise(params) * jnp.max(jnp.abs(poles))
+    return -jnp.max(excesses(bounds, poles)), safe
+
+
+def _aside(
+    problem: Problem, bounds: tuple[Bound, ...], params: Array, start: Start
+) -> Array:
+    """Random parameters around these, which keep a tenth of their margin."""
+    size = jnp.array(_DETOURS, params.dtype)[start.number % len(_DETOURS)]
+    size *= (1 + jnp.linalg.norm(params)) / len(params) ** 0.5
+    step = size * jax.random.normal(start.key, params.shape, params.dtype)
+    margin, _ = _margins(problem, bounds, params)
+
+    def too_far(share: Array) -> Array:
+        kept, _ = _margins(problem, bounds, params + share * step)
+        return ~(kept > margin / 10) & (jnp.abs(share) > 1e-6)
+
+    share = jax.lax.while_loop(too_far, lambda x: -0.6 * x, jnp.ones((), params.dtype))
+    return params + share * step
+
+
+def _value(terms: Terms, with_cost: Array) -> Array:
+    return jnp.where(with_cost, terms.cost.top, 1 + terms.overshoot.top)
+
+
+def _smooth_merit(
+    problem: Problem, bounds: tuple[Bound, ...], aim: Aim, within: Array, params: Array
+) -> Array:
+    """A stage's merit for an optax optimiser, with a barrier once `within` the limits."""
+    cost, limits = problem.in_pieces()
+    over = jnp.stack([soft_max(x(params)) for x in limits] or [0 * params[0] - 1])
+    value = 0 if cost is None else jnp.arcsinh(soft_max(cost(params)) / aim.floor)
+    value = jnp.where(within, value, jnp.log1p(jnp.maximum(soft_max(over), -_ROOM)))
+    crowded = jnp.where(within, crowding(over[:, None]), 0)
+    return value + aim.weight * (barrier(problem, params, bounds) + crowded)
+
+
+def _exhausted(stage: _Stage, new: Terms, gained: Array) -> tuple[Array, Array]:
+    """Whether a stage paid much gain for next to nothing, and whether it got nothing."""
+    aim, paid = stage.aim, new.barrier - stage.last.barrier
+    size = jnp.abs(_value(new, aim.with_cost))
+    # However little it is, it may be what a limit lacks.
+    hopeless = ~aim.with_cost & (new.overshoot.top > gained)
+    slight = (gained < _NEGLIGIBLE * size) & (new.allowed | hopeless)
+    flat = (aim.weight < _NEGLIGIBLE / 10) & (gained < _NEGLIGIBLE / 100 * size)
+    return slight & (gained > 0) & (paid > 1), slight & flat
+
+
+@dataclass(frozen=True)
+class Tuner(Wrapper):
+    """Minimise the objective's logarithm under the limits, behind the region's barrier.
+
+    It starts from the inner solver's gain, or from the caller's if that meets the region.
+    Until the limits are met, the worst of them takes the objective's place. The barrier's
+    weight falls in stages to about eps^0.42 (Fiacco and McCormick 1968), and each stage is
+    one `descend_pieces`, or a descent of the `optimizer`. The barrier charges for gain, so
+    an optimum at infinite gain is neared a decade at a time, and a `modest` search goes
+    back from the first decade that buys next to nothing.
+
+    Cost: the pieces of the objective and the limits, and some tens of n x n products, for
+    each plant and each of some tens of steps; hundreds for many parameters, or at a kink
+    that is no tie between pieces. The minimum is local.
+    """
+
+    optimizer: Any = None
+    modest: bool = False
+    enough: int | None = None
+    """How many starts to compare, if the plan has more in case all these fail."""
+    minimises = "objective"
+
+    @property
+    def compared(self) -> float:
+        return self.enough or super().compared
+
+    def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
+        attempt, bounds = self.inner.solve(problem, region, start), region.bounds
+        params, central = attempt.params, (start.number == 0) | (not self.modest)
+        if self.modest:
+            params = when(~central, lambda x: _aside(problem, bounds, x, start), params)
+        kept = when(
+            start.given,
+            lambda _: jnp.greater(*_margins(problem, bounds, start.params)),
+            jnp.array(False),
+        )
+        params = jnp.where(kept, start.params, params)
+        best, ending, steps = self._tune(problem, bounds, params, central, kept)
+        inside = kept | (attempt.status == Status.SUCCESS)
+        status = jnp.where(best.allowed, Status.SUCCESS, Status.STALLED)
+        return Attempt(
+            best.params,
+            jnp.where(inside, status, attempt.status),
+            attempt.steps + steps,
+            attempt.t,
+            attempt.active,
+            value=None if problem.objective is None else best.cost,
+            weight=best.weight,
+            path=attempt.path,
+            ending=jnp.where(best.allowed, ending, Ending.TIGHT),
+        )
+
+    def _tune(
+        self,
+        problem: Problem,
+        bounds: tuple[Bound, ...],
+        params: Array,
+        central: Array,
+        kept: Array,
+    ) -> tuple[_Result, Array, Array]:
+        eps, has_cost = epsilon(params), problem.objective is not None
+        # The poles end about this far inside, which rounding must not undo at a double one.
+        least = eps**0.42
+        # Beyond this gain the loop has lost half of its digits.
+        reach = eps**-0.45 * (1 + problem.size(params))
+        first_margin, _ = _margins(problem, bounds, params)
+        evaluate = jax.jit(lambda params: terms_at(problem, bounds, params))
+
+        def descend_stage(stage: _Stage) -> tuple[Terms, Array, Array]:
+            aim, old, moving = stage.aim, stage.last, stage.aim.weight > 0
+            if self.optimizer is not None:
+                merit = plain(partial(_smooth_merit, problem, bounds, aim, old.allowed))
+                end = descend(
+                    merit, old.params, moving * _OPTAX_STEPS, 0.0, self.optimizer
+                )
+                return evaluate(end.best.x), stage.inverse, end.evaluations
+
+            def is_far_enough(terms: Terms) -> Array:
+                return (terms.size >= reach) | (
+                    has_cost & ~aim.with_cost & terms.allowed
+                )
+
+            steps, tolerance = moving * _STEPS, self.modest * _TOLERANCE * aim.weight
+            return descend_pieces(
+                evaluate, aim, old, stage.inverse, steps, tolerance, is_far_enough
+            )
+
+        def advance(stage: _Stage) -> _Stage:
+            old, aim, first = stage.last, stage.aim, stage.aim.weight == 0
+            new, inverse, steps = descend_stage(stage)
+            # The value is another one from here on, so the stages start again.
+            entered = first | (new.allowed & ~stage.best.allowed)
+            with_cost = aim.with_cost | (has_cost & new.allowed)
+            before, value = _value(old, with_cost), _value(new, with_cost)
+            gained = jnp.where(entered, 0, before - value)
+
+            margin, safe = _margins(problem, bounds, new.params)
+            sound = new.is_finite & (margin > jnp.fmin(safe, first_margin / 2))
+            needless, converged = _exhausted(stage, new, gained)
+            needless &= self.modest & ~entered
+            runaway = ~sound | (new.size >= reach)
+            falling = runaway & (gained > 10 * _NEGLIGIBLE * jnp.abs(before))
+            grown = new.size**2 > 2 * old.size**2
+            ending = jnp.select(
+                [~new.is_finite, needless & grown, needless, falling],
+                [Ending.UNDEFINED, Ending.MODEST, Ending.CLEAR, Ending.UNBOUNDED],
+                Ending.MINIMUM,
+            )
+            done = ~entered & ((self.modest & converged) | (aim.weight <= least))
+            if not has_cost:
+                # One stage within the limits centres the gain, if that is needed.
+                done |= stage.best.allowed | (first & new.allowed & central)
+
+            size = jnp.hypot(new.cost.top, ~first * aim.floor)
+            weight = size * jnp.fmax(aim.weight, least)
+            result = _Result(new.params, new.cost.top, new.allowed, value, weight)
+            lower = (value <= stage.best.value) & (new.allowed | ~stage.best.allowed)
+            better = first | (sound & ~needless & (entered | lower))
+            weight = jnp.select(
+                [entered & central & ~kept, entered],
+                [_FIRST_WEIGHT, _LIGHT_WEIGHT],
+                jnp.maximum(aim.weight / _FALL, least),
+            )
+            room = jnp.maximum(
+                _ROOM_BESIDE_COST * jnp.where(with_cost, weight, 1), eps**0.48
+            )
+            # An objective that passes through zero keeps some of its size.
+            floor = 1e-2 * or_one(jnp.maximum(jnp.abs(value), 0.1 * jnp.abs(gained)))
+            return _Stage(
+                new,
+                select(better, result, stage.best),
+                jnp.where(entered, first_inverse(new.params), inverse),
+                Aim(with_cost, floor, room if has_cost else aim.room, weight),
+                stage.steps + steps,
+                ending,
+                ~(done | runaway | needless),
+            )
+
+        zero, count, no = (
+            jnp.zeros((), params.dtype),
+            jnp.zeros((), int),
+            jnp.array(False),
+        )
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, params))
+        first = _Stage(
+            blank._replace(params=params),
+            _Result(params, zero + jnp.inf, no, zero + jnp.inf, zero),
+            first_inverse(params),
+            Aim(no, zero + 1, zero + _ROOM, zero),
+            count,
+            count,
+            first_margin > 0,
+        )
+        end = jax.lax.while_loop(lambda stage: stage.going, advance, first)
+        return end.best, end.ending, end.steps
