@@ -25,7 +25,7 @@ def most_integral_gain(loop):
 
 def lags(times):
     return jp.System(
-        (np.eye(3, k=1) - np.eye(3)) / times[:, None], [0, 0, 1] / times, [1, 0, 0]
+        (np.eye(3, k=1) - np.eye(3)) / times[:, None], np.eye(3)[2] / times, [1, 0, 0]
     )
 
 

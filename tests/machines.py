@@ -88,7 +88,7 @@ def planted_pid(rng):
     The plant has lags, and perhaps an integrator, a resonance or a zero on the right.
     """
     while True:
-        pace, kind = 10 ** rng.uniform(-2, 3), rng.integers(4)
+        pace, kind = 10 ** rng.uniform(-2, 3), int(rng.integers(4))
         poles = -(10 ** rng.uniform(-1, 2, rng.integers(2, 5))) + 0j
         poles[0] *= kind != 1
         if kind == 2:

@@ -104,7 +104,9 @@ def make_start(task: Task, problem: Problem, index: Array) -> Start:
         may_rest = task.init is not None
     drawn = task.structure.spread(sizes[(index - 1) % len(sizes)] * random)
     params = jnp.where(index == 0, first, drawn)
-    given = (index == 0) & (task.init is not None or task.structure.is_guess)
+    given = (
+        index == 0 if task.init is not None or task.structure.is_guess else np.False_
+    )
     return Start(index, params, _key(task.seed, ~index), given, (index == 0) & may_rest)
 
 

@@ -102,18 +102,9 @@ class Problem(eqx.Module):
         assert self.objective is not None
         return self.objective(self.gain(params), self.describe(params))
 
-    def in_pieces(self) -> tuple[Any, list[Callable[[Array], Array]]]:
-        """`cost_pieces`, or None, and `limit_pieces`, as functions of the parameters."""
-
-        def of_params(pieces: Criterion) -> Callable[[Array], Array]:
-            return lambda params: pieces(self.gain(params), self.describe(params))
-
-        cost = self.cost_pieces and of_params(self.cost_pieces)
-        return cost, list(map(of_params, self.limit_pieces))
-
-    def size(self, params: Float[Array, " q"]) -> Float[Array, ""]:
-        """The norm of the gain, without its units."""
-        return jnp.linalg.norm(self.gain(params) / self.stacks[0].gain_units[0])
+    def size(self, K: Float[Array, "m p"]) -> Float[Array, ""]:
+        """The norm of a gain, without its units."""
+        return jnp.linalg.norm(K / self.stacks[0].gain_units[0])
 
     def closed_loops(self, params: Float[Array, " q"]) -> list[Float[Array, "N n n"]]:
         K = self.gain(params)

@@ -72,15 +72,16 @@ def _rates(poles: Any, dt: Any) -> np.ndarray:
 def _idle_integral(design: DesignData) -> str:
     if "Ti" not in (times := _times(design.params)):
         return ""
-    rates = np.abs(_rates(np.hstack(list(design.poles)), design.controller.dt))
-    owners = main_loops(design.structure.pairs(design.K.shape[0]))
-    Ti = np.max(np.abs(times["Ti"][np.unique(owners)]))
-    others = rates[rates > 3 / Ti]
-    if not (len(others) and others.min() * Ti > _IDLE):
+    poles = design.poles if np.ndim(design.poles[0]) == 0 else design.poles[0]
+    rates = np.sort(np.abs(_rates(poles, design.controller.dt)))
+    main = np.unique(main_loops(design.structure.pairs(design.K.shape[0])))
+    # The slowest poles may be the integrals' own.
+    Ti, others = np.max(np.abs(times["Ti"][main])), rates[len(main) :]
+    if not (len(others) and others[0] * min(Ti, 1 / rates[0]) > _IDLE):
         return ""
     return (
         f"the integral action is next to nothing, with Ti = {Ti:.3g} beside a loop that "
-        f"takes {1 / others.min():.3g}: limit param('ki') or iae() if it matters"
+        f"takes {1 / others[0]:.3g}: limit param('ki') or iae() if it matters"
     )
 
 

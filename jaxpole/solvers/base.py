@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..model.problem import Problem
@@ -23,7 +24,7 @@ class Start(NamedTuple):
     number: Int[Array, ""]
     params: Float[Array, " q"]
     key: PRNGKeyArray
-    given: Bool[Array, ""]
+    given: Bool[Array, ""] | np.bool_
     """Whether the parameters are the caller's."""
     may_stay: Bool[Array, ""]
     """Whether they are a design as they stand, if they meet the request."""

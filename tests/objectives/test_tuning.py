@@ -260,7 +260,7 @@ ERROR = jp.Channel(LAGS.B, LAGS.C)
         (lambda: h2("S"), "allows no feedthrough"),
         (lambda: h2("KS"), "give the controller an order"),
         (lambda: lq_cost(1, 1) <= 2, "pass it in limits="),
-        (lambda: hinf("S") >= 1, "for a lower bound"),
+        (lambda: hinf("S") > 1, "objective >= bound"),
         (lambda: hinf("S") <= np.nan, "bound"),
     ],
 )

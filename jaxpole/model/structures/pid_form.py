@@ -23,6 +23,8 @@ _RATIOS = {"kp": 1.0, "ki": 0.5, "kd": 0.2}
 _POWERS = {"kp": 0, "ki": 1, "kd": -1}
 # Below this share of its unit, a gain moves in equal steps, and so can change its sign.
 _SMALL = 0.1
+# In e-folds: a derivative time that is within this of the best finds its way there.
+_SHORTER = 3.0
 
 
 class PIDMap(ParametricMap):
@@ -68,9 +70,12 @@ class PIDMap(ParametricMap):
     def _kept(self, rule: Any) -> Array:
         return jnp.asarray(rule) & (self.free is not None and ~jnp.asarray(self.free))
 
+    def _unit(self, name: str) -> Any:
+        return self.units * self.speed ** _POWERS[name]
+
     def _interval(self, name: str, like: Array) -> Interval:
-        unit = self.units * self.speed ** _POWERS[name] + jnp.zeros_like(like)
-        return Interval.of(self.ranges.get(name, (None, None)), _SMALL * unit)
+        scale = _SMALL * self._unit(name) + jnp.zeros_like(like)
+        return Interval.of(self.ranges.get(name, (None, None)), scale)
 
     def _side(self, name: str, lead: Array) -> Interval:
         """A gain's range, on the first gain's side; the first's, on the others' side."""
@@ -121,14 +126,22 @@ class PIDMap(ParametricMap):
         ends = (jnp.where(kept, x, y) for x, y in zip(form, (low, high), strict=True))
         return Interval(*ends, time), kept | ("filter_time" in self.ranges), time
 
+    def _curved(self, name: str, lead: Array, u: Array) -> Array:
+        """`_side(...).value(u)`, in less code where no range or start can bear on it."""
+        if self.ranges or self.start is not None:
+            return self._side(name, lead).value(u)
+        if name != self.names[0]:
+            return u
+        return _SMALL * self._unit(name) * jnp.sinh(within_reach(u))
+
     def _unravel(self, params: Array) -> dict[str, Array]:
         rows = params.reshape(len(self.names), -1) + self.first
         found, lead, ratio = dict(self.family.params), 0 * rows[0], 0 * rows[0]
         for name, u in zip(self._gains, rows, strict=False):
-            (first, least), side = self._ratio(name), self._side(name, lead)
-            own = jnp.where(
-                self._is_linear(name), side.scale / _SMALL * u, side.value(u)
-            )
+            own = self._unit(name) * u
+            if self.free is not None or name in self.ranges:
+                own = jnp.where(self._is_linear(name), own, self._curved(name, lead, u))
+            first, least = self._ratio(name)
             tied, ratio = self._is_ratio(name), least + first * jnp.exp(within_reach(u))
             found[name] = jnp.where(tied, lead * ratio, own)
             ratio = jnp.where(tied, ratio, jnp.abs(own / or_one(lead)))
@@ -148,9 +161,7 @@ class PIDMap(ParametricMap):
             ratio = jnp.abs(values[name] / or_one(lead))
             tied = jnp.log(jnp.maximum((ratio - least) / first, 1e-6))
             own = side.coordinate(values[name], **inset)
-            own = jnp.where(
-                self._is_linear(name), values[name] * _SMALL / side.scale, own
-            )
+            own = jnp.where(self._is_linear(name), values[name] / self._unit(name), own)
             rows.append(jnp.where(self._is_ratio(name), tied, own))
         if "filter_time" in self.names:
             interval, bounded, time = self._filter(ratio)
@@ -183,6 +194,20 @@ class PIDMap(ParametricMap):
     def spread(self, params: Array) -> Array:
         kept = jnp.tile(self._kept(self.signed), len(self.names))
         return jnp.where(kept, 2 * jnp.arcsinh(params / 2), params)
+
+    def detour(self, step: Array, number: Array) -> Array:
+        """The second and third starts have ever shorter derivative times.
+
+        A tuned loop is faster than the central one. A filter that its crossover has passed
+        is only a gain, and no small change makes it a derivative again.
+        """
+        if "kd" not in self.names[1:]:
+            return step
+        shorter = np.array([x == "kd" for x in self.names])[:, None] & self._is_ratio(
+            "kd"
+        )
+        chosen = jnp.any(shorter) & (number < 3)
+        return jnp.where(chosen, -_SHORTER * number * shorter.ravel(), step)
 
     @property
     def may_rest(self) -> bool:

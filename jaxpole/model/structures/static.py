@@ -69,6 +69,10 @@ class GainMap(eqx.Module):
         """A random start, from numbers whose sizes span some decades."""
         return params
 
+    def detour(self, step: Float[Array, " q"], number: Array) -> Float[Array, " q"]:
+        """How a tuner's later start leaves the central design, given a random step."""
+        return step
+
     @property
     def may_rest(self) -> bool:
         """Whether parameters of zero are a design, if they meet the request."""

@@ -41,6 +41,15 @@ def barrier(
     bounds: tuple[Bound, ...],
     weighting: Weighting = Weighting(),  # noqa: B008
 ) -> Float[Array, ""]:
+    return barrier_of_gain(problem, problem.gain(params), bounds, weighting)
+
+
+def barrier_of_gain(
+    problem: Problem,
+    K: Float[Array, "m p"],
+    bounds: tuple[Bound, ...],
+    weighting: Weighting = Weighting(),  # noqa: B008
+) -> Float[Array, ""]:
     """The sum over the bounds of the log of the loop's energy; infinite outside any.
 
     The energy is the mean square, along the bound's edge, of the four responses from
@@ -51,7 +60,6 @@ def barrier(
     the z-plane, which are no circles, add a term in the eigenvalues. The energies of
     several plants are averaged.
     """
-    K = problem.gain(params)
     edges = [edge_of(bound) for bound in bounds]
     # Only a cone needs complex arithmetic, which costs four times the real.
     groups = [

@@ -65,20 +65,33 @@ def _margins(
 
 
 def _aside(
-    problem: Problem, bounds: tuple[Bound, ...], params: Array, start: Start
-) -> Array:
-    """Random parameters around these, which keep a tenth of their margin."""
+    problem: Problem,
+    bounds: tuple[Bound, ...],
+    params: Array,
+    start: Start,
+    stay: Array,
+) -> tuple[Array, Array]:
+    """Parameters around these, which keep a tenth of their margin; and that margin."""
     size = jnp.array(_DETOURS, params.dtype)[start.number % len(_DETOURS)]
     size *= (1 + jnp.linalg.norm(params)) / len(params) ** 0.5
     step = size * jax.random.normal(start.key, params.shape, params.dtype)
-    margin, _ = _margins(problem, bounds, params)
+    step = problem.structure.detour(step, start.number).astype(params.dtype)
 
-    def too_far(share: Array) -> Array:
-        kept, _ = _margins(problem, bounds, params + share * step)
-        return ~(kept > margin / 10) & (jnp.abs(share) > 1e-6)
+    def shorten(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The first round measures the centre."""
+        share, central, *_ = state
+        margin, _ = _margins(problem, bounds, params + share * step)
+        central = jnp.where(share == 0, margin, central)
+        too_far = ~(margin > central / 10) & (jnp.abs(share) > 1e-6)
+        going = ~stay & ((share == 0) | too_far)
+        share = jnp.select([~going, share == 0], [share, 1], -0.6 * share)
+        return share, central, margin, going
 
-    share = jax.lax.while_loop(too_far, lambda x: -0.6 * x, jnp.ones((), params.dtype))
-    return params + share * step
+    zero = jnp.zeros((), params.dtype)
+    share, _, margin, _ = jax.lax.while_loop(
+        lambda state: state[3], shorten, (zero, zero, zero, jnp.array(True))
+    )
+    return params + share * step, margin
 
 
 def _value(terms: Terms, with_cost: Array) -> Array:
@@ -89,9 +102,10 @@ def _smooth_merit(
     problem: Problem, bounds: tuple[Bound, ...], aim: Aim, within: Array, params: Array
 ) -> Array:
     """A stage's merit for an optax optimiser, with a barrier once `within` the limits."""
-    cost, limits = problem.in_pieces()
-    over = jnp.stack([soft_max(x(params)) for x in limits] or [0 * params[0] - 1])
-    value = 0 if cost is None else jnp.arcsinh(soft_max(cost(params)) / aim.floor)
+    given, cost = (problem.gain(params), problem.describe(params)), problem.cost_pieces
+    over = [soft_max(pieces(*given)) for pieces in problem.limit_pieces]
+    over = jnp.stack(over or [-jnp.ones_like(aim.weight)])
+    value = 0 if cost is None else jnp.arcsinh(soft_max(cost(*given)) / aim.floor)
     value = jnp.where(within, value, jnp.log1p(jnp.maximum(soft_max(over), -_ROOM)))
     crowded = jnp.where(within, crowding(over[:, None]), 0)
     return value + aim.weight * (barrier(problem, params, bounds) + crowded)
@@ -128,24 +142,29 @@ class Tuner(Wrapper):
     modest: bool = False
     enough: int | None = None
     """How many starts to compare, if the plan has more in case all these fail."""
+    few: bool = False
+    """Whether the parameters are so few that all members of a batch take alike many steps."""
     minimises = "objective"
 
     @property
     def compared(self) -> float:
         return self.enough or super().compared
 
+    @property
+    def in_turn(self) -> bool:
+        return not self.few
+
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
         attempt, bounds = self.inner.solve(problem, region, start), region.bounds
-        params, central = attempt.params, (start.number == 0) | (not self.modest)
-        if self.modest:
-            params = when(~central, lambda x: _aside(problem, bounds, x, start), params)
+        central = (start.number == 0) | (not self.modest)
         kept = when(
             start.given,
             lambda _: jnp.greater(*_margins(problem, bounds, start.params)),
             jnp.array(False),
         )
-        params = jnp.where(kept, start.params, params)
-        best, ending, steps = self._tune(problem, bounds, params, central, kept)
+        params = jnp.where(kept, start.params, attempt.params)
+        params, margin = _aside(problem, bounds, params, start, central)
+        best, ending, steps = self._tune(problem, bounds, params, margin, central, kept)
         inside = kept | (attempt.status == Status.SUCCESS)
         status = jnp.where(best.allowed, Status.SUCCESS, Status.STALLED)
         return Attempt(
@@ -165,6 +184,7 @@ class Tuner(Wrapper):
         problem: Problem,
         bounds: tuple[Bound, ...],
         params: Array,
+        first_margin: Array,
         central: Array,
         kept: Array,
     ) -> tuple[_Result, Array, Array]:
@@ -172,8 +192,7 @@ class Tuner(Wrapper):
         # The poles end about this far inside, which rounding must not undo at a double one.
         least = eps**0.42
         # Beyond this gain the loop has lost half of its digits.
-        reach = eps**-0.45 * (1 + problem.size(params))
-        first_margin, _ = _margins(problem, bounds, params)
+        reach = eps**-0.45 * (1 + problem.size(problem.gain(params)))
         evaluate = jax.jit(lambda params: terms_at(problem, bounds, params))
 
         def descend_stage(stage: _Stage) -> tuple[Terms, Array, Array]:

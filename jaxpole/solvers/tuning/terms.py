@@ -1,16 +1,17 @@
 """The objective, the limits and the region's barrier, as the tuner sees them."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...linalg.tolerances import epsilon
-from ...model.problem import Problem
+from ...model.plants.stacks import joined
+from ...model.problem import Criterion, Problem
 from ...model.targets.bounds import Bound
-from ..region.barrier import barrier
+from ..region.barrier import barrier_of_gain
 
 # Of many pieces only the highest can bind, and no more of them than there are parameters.
 _MOST_PIECES, _SPARE_PIECES = 24, 4
@@ -55,37 +56,46 @@ def _noise(params: Array) -> float:
     return epsilon(params) ** 0.55
 
 
-def _highest(values: Array, size: int) -> Array:
+def _highest(values: Array, size: int) -> Any:
     most = min(size + _SPARE_PIECES, _MOST_PIECES)
     if len(values) <= most:
-        return jnp.arange(len(values))
+        return np.arange(len(values))
     return jnp.argsort(-jnp.where(jnp.isnan(values), jnp.inf, values))[:most]
 
 
-def _pieces(
-    function: Callable[[Array], Array] | None, params: Array, none: float
-) -> Pieces:
-    """Reverse mode only, which is all that a simulation in a caller's function may have."""
-    if function is None:
-        return Pieces(jnp.full(1, none, params.dtype), jnp.zeros_like(params)[None])
-    values, pull = jax.vjp(function, params)
-    rows = _highest(values, len(params))
-    (slopes,) = jax.vmap(pull)(jax.nn.one_hot(rows, len(values), dtype=values.dtype))
-    return Pieces(values[rows], jnp.where(values[rows, None] == -jnp.inf, 0, slopes))
+def _rows(
+    criterion: Criterion, given: tuple[Array, Any], size: int
+) -> tuple[Array, Any]:
+    """The highest pieces, and their slopes in what is given.
+
+    Reverse mode only, which is all that a simulation in a caller's function may have.
+    """
+    values, pull = jax.vjp(criterion, *given)
+    rows = _highest(values, size)
+    return values[rows], jax.vmap(pull)(
+        jax.nn.one_hot(rows, len(values), dtype=values.dtype)
+    )
 
 
 def terms_at(problem: Problem, bounds: tuple[Bound, ...], params: Array) -> Terms:
-    cost, limits = problem.in_pieces()
-    each = [_pieces(limit, params, -1) for limit in limits or [None]]
-    values, slopes = map(jnp.concatenate, zip(*each, strict=True))
-    rows = _highest(values, len(params))
-    return Terms(
-        params,
-        _pieces(cost, params, 0),
-        Pieces(values[rows], slopes[rows]),
-        *jax.value_and_grad(lambda x: barrier(problem, x, bounds))(params),
-        problem.size(params),
+    def constant(value: float) -> Criterion:
+        return lambda K, _: jnp.full(1, value, K.dtype)
+
+    criteria = (
+        lambda K, _: barrier_of_gain(problem, K, bounds)[None],
+        problem.cost_pieces or constant(0),
+        *(problem.limit_pieces or [constant(-1)]),
     )
+    # The structure is evaluated, and differentiated, once for them all.
+    given, pull = jax.vjp(lambda x: (problem.gain(x), problem.describe(x)), params)
+    parts = [_rows(criterion, given, len(params)) for criterion in criteria]
+    values, slopes = joined(parts)
+    slopes = jnp.where(values[:, None] == -jnp.inf, 0, jax.vmap(pull)(slopes)[0])
+    limits = 1 + len(parts[1][0])
+    rows = limits + _highest(values[limits:], len(params))
+    cost = Pieces(values[1:limits], slopes[1:limits])
+    overshoot = Pieces(values[rows], slopes[rows])
+    return Terms(params, cost, overshoot, values[0], slopes[0], problem.size(given[0]))
 
 
 def crowding(overshoots: Float[Array, "limits k"]) -> Float[Array, ""]:
