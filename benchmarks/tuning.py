@@ -13,7 +13,7 @@ from scipy.optimize import minimize
 
 import jaxpole as jp
 from jaxpole.objectives import hinf
-from tests import judge, machines
+from tests import machines
 
 from .timing import first_call, in_turn, median_time, print_machine, timed
 
@@ -79,21 +79,12 @@ def pi():
         )
 
 
-def cascade(p):
-    notch = jp.tf(
-        [1, 2 * p["zn"] * p["wn"], p["wn"] ** 2],
-        [1, 2 * p["zd"] * p["wn"], p["wn"] ** 2],
-    )
-    speed = notch * jp.tf([p["kv"], p["ki"]], [1, 0])
-    return jp.discretize(speed * [p["kp"], 1], machines.DRIVE_DT, "tustin")
-
-
 def drive():
     plant, dt, w = machines.two_mass_drive(), machines.DRIVE_DT, 2 * np.pi * 30
     weight = jp.discretize(jp.tf([1 / 1.6, w], [1, w / 1000]), dt, "tustin")
     angle = jp.Channel(np.zeros(6), plant.C[0], 1, Dy=[1, 0])
     structure = jp.Parametric(
-        cascade, machines.DRIVE_START, ranges=machines.DRIVE_RANGES
+        machines.cascade, machines.DRIVE_START, ranges=machines.DRIVE_RANGES
     )
     limits = [hinf("Si") <= 1.46]
     call = partial(
@@ -104,20 +95,11 @@ def drive():
         limits=limits,
     )
 
-    z = np.exp(1j * np.geomspace(0.01, 0.999 * np.pi / dt, 1200) * dt)
-    s, G = (
-        2 / dt * (z - 1) / (z + 1),
-        np.array([judge.response(plant, x)[:, 0] for x in z]),
-    )
-    W = (s / 1.6 + w) / (s + w / 1000)
+    gains = machines.drive_gains(1200)
 
     def slack(x):
-        kp, kv, ki, wn, zn, zd, cost = np.exp(x)
-        notch = (s**2 + 2 * zn * wn * s + wn**2) / (s**2 + 2 * zd * wn * s + wn**2)
-        speed = notch * (kv + ki / s)
-        Si = 1 / (1 + speed * (kp * G[:, 0] + G[:, 1]))
-        error = np.abs(W * (1 + speed * G[:, 1]) * Si)
-        return np.append(np.log(cost / error), np.log(1.46 / np.abs(Si)))
+        error, Si = gains(*np.exp(x[:-1]))
+        return np.append(x[-1] - np.log(error), np.log(1.46 / Si))
 
     peer = partial(
         minimize,
@@ -176,8 +158,8 @@ def planted(count=100):
         seconds.append(spent)
         left += "usual form" in design.message
     print(
-        f"planted PIDs: {np.sum(np.array(ratios) <= 1)} of {count} no worse than the planted "
-        f"cost; ratio {np.median(ratios):.2f} in the median and {max(ratios):.2f} at most; "
+        f"planted PIDs: {np.sum(np.array(ratios) <= 1)} of {count} no worse than the "
+        f"planted cost; median ratio {np.median(ratios):.2f}, most {max(ratios):.2f}; "
         f"{left} left the usual form; median {1e3 * np.median(seconds):.0f} ms"
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import tf2ss
 
 import jaxpole as jp
-from tests import physical
+from tests import judge, physical
 
 DRIVE_DT = 1.25e-4
 DRIVE_START = dict(kp=30, kv=0.15, ki=5, wn=2500, zn=0.05, zd=0.5)
@@ -31,6 +31,31 @@ def two_mass_drive():
     A = [rows[1], (rows[4] - shaft) / motor, rows[3], shaft / load, -current * rows[4]]
     plant = np.array(A), current * rows[:, 4:], rows[:2]
     return with_a_sample_of_delay(physical.sampled(plant, DRIVE_DT))
+
+
+def cascade(p):
+    notch = jp.tf(
+        [1, 2 * p["zn"] * p["wn"], p["wn"] ** 2],
+        [1, 2 * p["zd"] * p["wn"], p["wn"] ** 2],
+    )
+    speed = notch * jp.tf([p["kv"], p["ki"]], [1, 0])
+    return jp.discretize(speed * [p["kp"], 1], DRIVE_DT, "tustin")
+
+
+def drive_gains(count):
+    """From the cascade's parameters, the weighted error of the angle and Si, on a grid."""
+    plant, dt, w = two_mass_drive(), DRIVE_DT, 2 * np.pi * 30
+    z = np.exp(1j * np.geomspace(0.01 * dt, 0.999 * np.pi, count))
+    s, G = 2 / dt * (z - 1) / (z + 1), np.array([judge.response(plant, x) for x in z])
+    W, (angle, speed) = (s / 1.6 + w) / (s + w / 1000), G[..., 0].T
+
+    def gains(kp, kv, ki, wn, zn, zd):
+        notch = (s**2 + 2 * zn * wn * s + wn**2) / (s**2 + 2 * zd * wn * s + wn**2)
+        inner = notch * (kv + ki / s)
+        Si = 1 / (1 + inner * (kp * angle + speed))
+        return np.abs(W * (1 + inner * speed) * Si), np.abs(Si)
+
+    return gains
 
 
 def buck_corners():

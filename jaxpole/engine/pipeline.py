@@ -214,7 +214,9 @@ def _screen(task: Task) -> tuple[Task, Array]:
     task = eqx.combine(numbers, rest)
     checked = jax.lax.stop_gradient(task)
     checks = [
-        each_plant(x.is_valid, y) for x in checked.requirements for y in checked.plants
+        each_plant(x.is_valid, y)
+        for x in checked.requirements()
+        for y in checked.plants
     ]
     valid = jnp.all(joined(checks))
     if task.plants[0].dt is not None:

@@ -163,7 +163,7 @@ def _traced_attempt(
     def if_wanted(wanted: Array, *given: Any) -> Attempt:
         return when(wanted, lambda _: solve(*given), _blank(solve, *given))
 
-    schedule = Schedule(fused, solver.in_turn)
+    schedule = Schedule(fused * solver.kernel_size, solver.in_turn)
     answer = each_member(if_wanted, wanted, task, index, schedule=schedule)
     return _judged(solver, task, task.problem(), answer)
 

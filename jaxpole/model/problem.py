@@ -18,7 +18,7 @@ from .structures.static import GainMap
 from .units import Units, dynamics
 
 # A function of the gain, and of the parameters as `Design.params` shows them.
-Criterion = Callable[[Array, Any], Array]
+Criterion = Callable[[Array, Any], Any]
 
 
 class Scaled(NamedTuple):
@@ -69,10 +69,9 @@ class Problem(eqx.Module):
     order: int = eqx.field(static=True)
     """The last so many states, inputs and outputs are the controller's own."""
     objective: Criterion | None = None
-    cost_pieces: Criterion | None = None
-    """Smooth functions of which the objective is the greatest."""
-    limit_pieces: tuple[Criterion, ...] = ()
-    """For each limit, the same of the share by which it is exceeded."""
+    pieces: tuple[Criterion, ...] = ()
+    """Each gives two arrays of smooth functions, or empty ones. The objective is the
+    greatest of all the first, and the worst limit's overshoot that of the second."""
 
     @property
     def plants(self) -> list[Scaled]:

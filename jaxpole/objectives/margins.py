@@ -183,7 +183,7 @@ class Mu(Norm):
     blocks: tuple[int, ...] = eqx.field(static=True, default=())
 
     def _square(self, loop: Loop) -> Realisation:
-        system = self._system(loop)
+        system = self.system(loop)
         if system.D.shape != (sum(self.blocks),) * 2:
             raise ValueError(
                 f"mu's blocks add up to {sum(self.blocks)}, but its channel has "

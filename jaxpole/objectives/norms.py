@@ -48,7 +48,7 @@ class Norm(Objective):
 
     has_peaks: ClassVar[bool] = True
 
-    def _system(self, loop: Loop) -> Realisation:
+    def system(self, loop: Loop) -> Realisation:
         if loop.plant is None:
             raise TypeError(f"{self} needs loop.plant, which a design's loops have")
         channel = self.channel
@@ -63,14 +63,14 @@ class Norm(Objective):
 
     def stand_in(self, loop: Loop) -> Array:
         if self.kind == "h2":
-            return impulse_energy(self._system(loop), loop.dt is not None)
-        return peak_gain(self._system(loop), loop.dt is not None, self.softness)
+            return impulse_energy(self.system(loop), loop.dt is not None)
+        return peak_gain(self.system(loop), loop.dt is not None, self.softness)
 
     def pieces(self, loop: Loop) -> Array:
         if self.kind == "h2":
             return super().pieces(loop)
         discrete = loop.dt is not None
-        return peak_gains(tall(self._system(loop), discrete), discrete)
+        return peak_gains(tall(self.system(loop), discrete), discrete)
 
     def require_fit(self, stacks: Stacks) -> None:
         _require_fit(self, stacks)
@@ -79,7 +79,7 @@ class Norm(Objective):
         if self.softness:
             return Estimate(self.stand_in(loop), jnp.zeros((), loop.A.dtype))
         checked = checked_impulse_energy if self.kind == "h2" else checked_peak_gain
-        return checked(self._system(loop), loop.dt is not None)
+        return checked(self.system(loop), loop.dt is not None)
 
     @property
     def is_norm(self) -> bool:

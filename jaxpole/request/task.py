@@ -16,13 +16,21 @@ from ..model.loop import Loop, augment, close, plane_origin
 from ..model.plants.stacks import Stacks, each, each_plant, joined
 from ..model.plants.system import System
 from ..model.precision import precision_of
-from ..model.problem import Problem, make_problem
+from ..model.problem import Criterion, Problem, make_problem
 from ..model.requirement import Requirement
 from ..model.structures.static import GainMap
 from ..model.targets.ignored_modes import Ignored, shifted, without
 from ..model.units import Units, loop_units, matrix_units
-from ..objectives.base import Cost, Limit, Objective, pieces_of_sum, rising_pieces
-from ..objectives.norms import softened
+from ..objectives.base import (
+    Cost,
+    Limit,
+    Objective,
+    pieces_of_sum,
+    rising_pieces,
+    terms_of,
+)
+from ..objectives.norms import norms_in, softened
+from ..objectives.together import measured_together
 from ..results.limits import overshoot
 from .goals import Goal
 
@@ -50,11 +58,13 @@ class Task:
     softness: float = field(metadata=STATIC, default=0.0)
     """The relative width to which ties between peaks, or plants, are rounded off."""
 
-    @property
-    def requirements(self) -> tuple[Requirement, ...]:
-        limits = [x.with_objective(self._soft(x.objective)) for x in self.limits]
-        cost = [] if self.objective is None else [Cost(self._soft(self.objective))]
-        return self.goal, *limits, *cost
+    def requirements(self, loop: Loop | None = None) -> tuple[Requirement, ...]:
+        """The goal, the limits and the cost. For one loop, they share their work."""
+        asked = [*(x.objective for x in self.limits), self.objective]
+        ready = [self._soft(x) for x in asked if x is not None]
+        ready = ready if loop is None else measured_together(ready, loop, exact=True)
+        limits = map(Limit.with_objective, self.limits, ready)
+        return self.goal, *limits, *map(Cost, ready[len(self.limits) :])
 
     def _soft(self, objective: Objective) -> Objective:
         return softened(objective, self.softness) if self.softness else objective
@@ -98,11 +108,7 @@ class Task:
             task.feedthrough,
             None if task.objective is None else task.cost,
         )
-        problem = replace(
-            problem,
-            cost_pieces=task.objective and task._cost_pieces,
-            limit_pieces=tuple(partial(task._limit_pieces, x) for x in task.limits),
-        )
+        problem = replace(problem, pieces=task._in_pieces())
         return problem if task.ignored is None else shifted(problem, task.ignored)
 
     def bound_poles(self, poles: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -148,23 +154,44 @@ class Task:
         pairs = zip(self.limits, values, strict=True)
         return jnp.stack([overshoot(row, x.bound, x.lower) for x, row in pairs])
 
-    def _cost_pieces(self, K: Float[Array, "m p"], described: Any) -> Array:
-        assert self.objective is not None
-        each = self.each_loop(partial(rising_pieces, self.objective, 1), K, described)
-        rows = [x.astype(K.dtype) for x in each]
-        if self.worst_case:
-            return jnp.concatenate([x.ravel() for x in rows])
-        return pieces_of_sum(rows) / sum(map(len, rows))
+    def _in_pieces(self) -> tuple[Criterion, ...]:
+        """One function for all that has only norms in it, and one for each of the rest.
 
-    def _limit_pieces(
-        self, limit: Limit, K: Float[Array, "m p"], described: Any
-    ) -> Array:
-        sign = -1 if limit.lower else 1
-        each = self.each_loop(
-            partial(rising_pieces, limit.objective, sign), K, described
-        )
-        values = jnp.concatenate([x.ravel() for x in each]).astype(K.dtype)
-        return overshoot(values, sign * limit.bound)
+        A function's derivative is taken once for each of its pieces, and a caller's own
+        may be dear.
+        """
+        cost = [] if self.objective is None else [Cost(self.objective)]
+        every: list[Any] = [*cost, *self.limits]
+        norms = [
+            x for x in every if len(norms_in(x.objective)) == len(terms_of(x.objective))
+        ]
+        others = [[x] for x in every if not any(x is y for y in norms)]
+        return tuple(partial(self._pieces, x) for x in (norms, *others) if x)
+
+    def _pieces(
+        self, wanted: list[Cost | Limit], K: Float[Array, "m p"], described: Any
+    ) -> tuple[Array, Array]:
+        signs = [-1 if isinstance(x, Limit) and x.lower else 1 for x in wanted]
+
+        def of_loop(loop: Loop) -> list[Array]:
+            ready = measured_together([x.objective for x in wanted], loop, exact=False)
+            pairs = zip(ready, signs, strict=True)
+            return [rising_pieces(*x, loop).astype(K.dtype) for x in pairs]
+
+        cost, over = K[0, :0], [K[0, :0]]
+        each = self.each_loop(of_loop, K, described)
+        for asked, sign, *stacks in zip(wanted, signs, *each, strict=True):
+            flat = jnp.concatenate([x.ravel() for x in stacks])
+            if isinstance(asked, Limit):
+                over.append(overshoot(flat, sign * asked.bound))
+            else:
+                mean = pieces_of_sum(stacks) / sum(map(len, stacks))
+                cost = (
+                    flat
+                    if self.worst_case or len(stacks) == len(stacks[0]) == 1
+                    else mean
+                )
+        return cost, jnp.concatenate(over)
 
     def loosened(self, where: Any) -> "Task":
         """As `GainMap.loosened`."""

@@ -19,8 +19,8 @@ _ROWS_ALONE, _ROWS_IN_BATCH = 64, 128
 class Schedule(NamedTuple):
     """How a CPU takes the members of a batch. Any other device takes them in step."""
 
-    fused: bool = False
-    """One by one in a single kernel, if they are small. It is dear to compile."""
+    fused: int = 0
+    """One by one in a single kernel, if they have at most so many small operations."""
     in_turn: bool = False
     """Failing that, one by one all the same, so that none waits for the slowest."""
 
@@ -94,7 +94,7 @@ def _unbatched(operation: JaxprEqn) -> Callable[..., Any] | None:
 
 def on_cpu(code: Any, schedule: Schedule, *arrays: Any) -> list[Any]:
     batched = bool(batch_shape(code, arrays))
-    if schedule.fused and batched and is_small(code, _fusible):
+    if schedule.fused and batched and is_small(code, _fusible, schedule.fused):
         kernel = as_one_kernel(over_batch(code, True), _fusible, arrays)
         if kernel is not None:
             return kernel(*arrays)

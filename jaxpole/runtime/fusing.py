@@ -17,13 +17,11 @@ from .rewriting import Rule, operations, rewritten
 from .speedups import offered
 
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)
-# Longer code takes minutes to compile.
-_MAX_OPERATIONS = 4000
 # From so many entries, XLA gives these operations to a library, which no kernel can call.
 _MAX_ENTRIES, _FOR_THE_LIBRARY = 4096, ("reduce_sum", "reduce_max", "reduce_min")
 
 _FUSIBLE = frozenset(
-    """abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type
+    """abs acos add add_any and argmax argmin asin asinh atan atan2 bitcast_convert_type
     broadcast_in_dim cbrt ceil clamp closed_call complex concatenate conj
     convert_element_type copy cos cosh cummax cummin cumprod cumsum custom_jvp_call
     custom_linear_solve custom_vjp_call custom_vmap_call div dynamic_slice
@@ -38,7 +36,7 @@ _FUSIBLE = frozenset(
 )
 
 
-def is_small(code: Any, rule: Rule) -> bool:
+def is_small(code: Any, rule: Rule, most: int) -> bool:
     """Whether one member's code is short, known, and on small arrays."""
 
     def fits(operation: JaxprEqn) -> bool:
@@ -46,7 +44,7 @@ def is_small(code: Any, rule: Rule) -> bool:
         return known and _largest(operation.outvars) < _MAX_ENTRIES
 
     every = list(operations(code))
-    return _TESTED and len(every) <= _MAX_OPERATIONS and all(map(fits, every))
+    return _TESTED and len(every) <= most and all(map(fits, every))
 
 
 def as_one_kernel(

@@ -78,6 +78,8 @@ class Solver(abc.ABC, Generic[Target]):
     minimises: ClassVar[Literal["objective", "conditioning"] | None] = None
     """What its gain is a minimum of, and so how the gain is differentiated. With None,
     the derivative is the least change that keeps the goal met."""
+    kernel_size: ClassVar[int] = 4000
+    """The most operations that a batch runs as one kernel. More compile for minutes."""
 
     def small_form(self, n_states: int) -> Callable[..., Any] | None:
         """A state feedback kernel in lanes to try first, such as `deflate_small`."""

@@ -1,6 +1,6 @@
 """Output feedback for a region."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def place_region(
     optimizer: "optax.GradientTransformation | None" = None,
     aggregate: str = "mean",
     solver: RegionSolver | None = None,
-    init: ControllerLike | None = None,
+    init: ControllerLike | Mapping[str, Any] | None = None,
     starts: int | None = None,
     seed: int | Array = 0,
     rtol: float = 1e-3,
@@ -56,7 +56,8 @@ def place_region(
     in place of BFGS: for the objective and the limits or, without any, for the region.
 
     `limits`, such as `[hinf("S") <= 1.4]`, must hold on every plant. The search needs
-    no start that meets them.
+    no start that meets them. `init` may be a gain, a controller, a design or the
+    structure's params, and the result is no worse than one that meets the request.
 
     Success needs every limit met, and the poles strictly inside: `rtol` only tells a
     near miss, which is inaccurate, from a stall. With `relax`, a request that cannot

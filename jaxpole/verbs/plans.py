@@ -28,8 +28,6 @@ from ..solvers.tuning.stages import Tuner
 
 # A problem is large if n^3, summed over its plants, is above this. It gets few starts.
 _LARGE = 50_000
-# Up to so many parameters, the tuner runs a batch in step.
-_FEW = 4
 # From this many poles on, `RobustPlacement` and `Deflation` take minutes.
 _MANY_POLES = 500
 
@@ -151,8 +149,7 @@ def region_plan(
     inner = solver
     if task.objective is abscissa and optimizer is None and not task.limits:
         inner = SmoothedAbscissa(solver)
-    compared, few = enough if starts is None else None, task.structure.size <= _FEW
-    tuning = Tuner(inner, optimizer, modest, compared, few)
+    tuning = Tuner(inner, optimizer, modest, enough if starts is None else None)
     # Should rounding undo every tuned gain, a plain one still meets the region.
     fallback = [] if task.limits else [(solver, enough)]
     return _plan(

@@ -72,7 +72,7 @@ def _examined(
         finite = jnp.all(jnp.isfinite(loop.A))
         poles = jnp.where(finite, eigvals(jnp.where(finite, loop.A, 0)), jnp.nan)
         bound = poles if loop._ignored is None else without(loop._ignored, poles)
-        return poles, [x.judge(loop, bound, norm) for x in task.requirements]
+        return poles, [x.judge(loop, bound, norm) for x in task.requirements(loop)]
 
     poles, findings = zip(*task.each_loop(of_loop, K, described), strict=True)
     return poles, joined(findings)

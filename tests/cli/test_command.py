@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.signal import step
 
 import jaxpole as jp
 from jaxpole.cli import main
@@ -61,6 +62,18 @@ def test_a_limit_on_the_sensitivity_and_the_margins(write, capsys):
     assert found["margins"]["peak_sensitivity"] == pytest.approx([peak])
     assert main([*words, "1.05"]) == 1
     assert "over its limit of 1.05" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_pi_is_tuned_under_margins_and_step_limits(capsys):
+    words = ["region", "--num", "-2", "--den", "1 3 3 1", "--pid", "PI", "--json"]
+    limits = ["--min-phase-margin", "65", "--max-overshoot", "2"]
+    assert main([*words, "--maximize", "ki", *limits]) == 0
+    found = json.loads(capsys.readouterr().out)
+    above = [-2 * found["params"][x][0] for x in ("kp", "ki")]
+    _, y = step((above, np.polyadd([1, 3, 3, 1, 0], above)), T=np.linspace(0, 40, 4000))
+    assert 1.019 < y.max() <= 1.02 and above[1] > 0.25
+    assert found["limits"][0]["lower"] and found["margins"]["phase"][0] >= 65
 
 
 def test_a_failed_design_exits_with_1(write, capsys):

@@ -185,7 +185,7 @@ def test_a_speed_up_that_jax_lacks_is_dropped_with_one_warning(
 def test_a_batch_does_without_the_single_kernel(monkeypatch):
     monkeypatch.setattr(speedups, "dropped", set())
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    double = partial(each_member, lambda x: 2 * x, schedule=Schedule(fused=True))
+    double = partial(each_member, lambda x: 2 * x, schedule=Schedule(fused=100))
     with pytest.warns(UserWarning, match="does without one kernel"):
         np.testing.assert_array_equal(jax.jit(jax.vmap(double))(X), 2 * X)
 

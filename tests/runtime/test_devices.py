@@ -112,7 +112,7 @@ def test_a_cpu_gets_the_default_solver_as_one_kernel(name):
 @pytest.mark.parametrize("function", [lambda x: x @ x, jnp.max, lambda x: x.cumsum(0)])
 def test_what_is_too_large_for_one_kernel_runs_all_the_same(function, n):
     def member(x):
-        return members.each_member(function, x, schedule=devices.Schedule(fused=True))
+        return members.each_member(function, x, schedule=devices.Schedule(fused=4000))
 
     batch = np.random.default_rng(0).normal(size=(2, n, n)).astype(np.float32)
     found = jax.jit(jax.vmap(member))(batch)

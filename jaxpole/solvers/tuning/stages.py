@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from ...linalg.basics import or_one, select, soft_max, when
 from ...linalg.tolerances import epsilon, rounding_noise
+from ...model.plants.stacks import joined
 from ...model.problem import Problem
 from ...model.status import Ending, Status
 from ...model.targets.bounds import Bound, excesses
@@ -102,12 +103,12 @@ def _smooth_merit(
     problem: Problem, bounds: tuple[Bound, ...], aim: Aim, within: Array, params: Array
 ) -> Array:
     """A stage's merit for an optax optimiser, with a barrier once `within` the limits."""
-    given, cost = (problem.gain(params), problem.describe(params)), problem.cost_pieces
-    over = [soft_max(pieces(*given)) for pieces in problem.limit_pieces]
-    over = jnp.stack(over or [-jnp.ones_like(aim.weight)])
-    value = 0 if cost is None else jnp.arcsinh(soft_max(cost(*given)) / aim.floor)
-    value = jnp.where(within, value, jnp.log1p(jnp.maximum(soft_max(over), -_ROOM)))
-    crowded = jnp.where(within, crowding(over[:, None]), 0)
+    given = problem.gain(params), problem.describe(params)
+    costs, over = joined([pieces(*given) for pieces in problem.pieces])
+    worst = soft_max(over) if len(over) else -jnp.ones_like(aim.weight)
+    value = jnp.arcsinh(soft_max(costs) / aim.floor) if len(costs) else 0
+    value = jnp.where(within, value, jnp.log1p(jnp.maximum(worst, -_ROOM)))
+    crowded = jnp.where(within, crowding(jnp.maximum(over, -1)[:, None]), 0)
     return value + aim.weight * (barrier(problem, params, bounds) + crowded)
 
 
@@ -142,17 +143,13 @@ class Tuner(Wrapper):
     modest: bool = False
     enough: int | None = None
     """How many starts to compare, if the plan has more in case all these fail."""
-    few: bool = False
-    """Whether the parameters are so few that all members of a batch take alike many steps."""
     minimises = "objective"
+    # Its steps are ten times faster in one kernel, which is worth a longer compilation.
+    kernel_size = 10_000
 
     @property
     def compared(self) -> float:
         return self.enough or super().compared
-
-    @property
-    def in_turn(self) -> bool:
-        return not self.few
 
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
         attempt, bounds = self.inner.solve(problem, region, start), region.bounds

@@ -63,38 +63,38 @@ def _highest(values: Array, size: int) -> Any:
     return jnp.argsort(-jnp.where(jnp.isnan(values), jnp.inf, values))[:most]
 
 
-def _rows(
-    criterion: Criterion, given: tuple[Array, Any], size: int
-) -> tuple[Array, Any]:
-    """The highest pieces, and their slopes in what is given.
+def _rows(criterion: Criterion, given: tuple[Array, Any], size: int) -> tuple[Any, ...]:
+    """The highest pieces of each kind, their slopes in what is given, and their kinds.
 
     Reverse mode only, which is all that a simulation in a caller's function may have.
     """
-    values, pull = jax.vjp(criterion, *given)
-    rows = _highest(values, size)
-    return values[rows], jax.vmap(pull)(
-        jax.nn.one_hot(rows, len(values), dtype=values.dtype)
-    )
+    (cost, over), pull = jax.vjp(criterion, *given)
+    first, second = _highest(cost, size), _highest(over, size)
+    rows = jnp.append(first, len(cost) + second)
+    picks = jax.nn.one_hot(rows, len(cost) + len(over), dtype=cost.dtype)
+    slopes = jax.vmap(pull)((picks[:, : len(cost)], picks[:, len(cost) :]))
+    return jnp.append(cost, over)[rows], slopes, np.arange(len(rows)) >= len(first)
 
 
 def terms_at(problem: Problem, bounds: tuple[Bound, ...], params: Array) -> Terms:
-    def constant(value: float) -> Criterion:
-        return lambda K, _: jnp.full(1, value, K.dtype)
+    def barrier(K: Array, _: Any) -> tuple[Array, Array]:
+        return barrier_of_gain(problem, K, bounds)[None], params[:0]
 
-    criteria = (
-        lambda K, _: barrier_of_gain(problem, K, bounds)[None],
-        problem.cost_pieces or constant(0),
-        *(problem.limit_pieces or [constant(-1)]),
-    )
     # The structure is evaluated, and differentiated, once for them all.
     given, pull = jax.vjp(lambda x: (problem.gain(x), problem.describe(x)), params)
-    parts = [_rows(criterion, given, len(params)) for criterion in criteria]
-    values, slopes = joined(parts)
+    parts = [_rows(x, given, len(params)) for x in (barrier, *problem.pieces)]
+    values, slopes = joined([x[:2] for x in parts])
     slopes = jnp.where(values[:, None] == -jnp.inf, 0, jax.vmap(pull)(slopes)[0])
-    limits = 1 + len(parts[1][0])
-    rows = limits + _highest(values[limits:], len(params))
-    cost = Pieces(values[1:limits], slopes[1:limits])
-    overshoot = Pieces(values[rows], slopes[rows])
+    of_limits = np.concatenate([x[2] for x in parts])
+
+    def pieces(rows: Any, none: float) -> Pieces:
+        if not len(rows):
+            return Pieces(jnp.full(1, none, params.dtype), 0 * params[None])
+        rows = jnp.asarray(rows)[_highest(values[rows], len(params))]
+        return Pieces(values[rows], slopes[rows])
+
+    cost = pieces(np.flatnonzero(~of_limits)[1:], 0)
+    overshoot = pieces(np.flatnonzero(of_limits), -1)
     return Terms(params, cost, overshoot, values[0], slopes[0], problem.size(given[0]))
 
 
