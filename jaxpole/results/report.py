@@ -87,7 +87,7 @@ def _cause(design: DesignData) -> tuple[str, str]:
         cause = f"no gain was found that meets the limits: {_missed(design)}"
     elif _is_inside(design) and design.cost is not None and np.isnan(design.cost):
         cause = "the objective's norm cannot be measured for the best gain"
-    elif "min_damping" in design.stats.active_bounds and delay_samples(design) > 1:
+    elif _has_damping(design) and delay_samples(design) > 1:
         cause = (
             f"{cause}; a region's damping binds every pole, also the fast ones that the "
             f"plant's delay of {delay_samples(design)} samples adds, and feedback spreads "
@@ -107,6 +107,11 @@ def _cause(design: DesignData) -> tuple[str, str]:
             "give the plant in coordinates that keep its slow and its fast states apart",
         )
     return cause, step
+
+
+def _has_damping(design: DesignData) -> bool:
+    damped = design.region is not None and bool(design.region.min_damping)
+    return damped and design.status in _UNEXPLAINED and not _is_inside(design)
 
 
 def _is_unmeasured(design: DesignData) -> bool:

@@ -164,7 +164,7 @@ def gain(p):
         ),
         (
             lambda: dict(structure=jp.PID(terms="PI"), init=dict(kd=2)),
-            "parameters: kp, ki",
+            "parameters: k., k.",
         ),
         (
             lambda: dict(
