@@ -17,6 +17,7 @@ from ..model.problem import Problem
 from ..model.status import Status
 from ..model.structures.parametric import ParametricMap
 from ..model.targets.regions import Region
+from ..request.goals import RegionGoal
 from ..request.task import Task
 from ..results.data import Path
 from ..runtime.compiling import compiled
@@ -104,9 +105,7 @@ def make_start(task: Task, problem: Problem, index: Array) -> Start:
         may_rest = task.init is not None
     drawn = task.structure.spread(sizes[(index - 1) % len(sizes)] * random)
     params = jnp.where(index == 0, first, drawn)
-    given = (
-        index == 0 if task.init is not None or task.structure.is_guess else np.False_
-    )
+    given = index == 0 if task.has_start else np.False_
     return Start(index, params, _key(task.seed, ~index), given, (index == 0) & may_rest)
 
 
@@ -142,6 +141,28 @@ def _judged(solver: Solver, task: Task, problem: Problem, answer: Attempt) -> Ca
     return candidate._replace(active=active, path=answer.path, loosened=loosened)
 
 
+def _no_worse_than_start(
+    solver: Solver, task: Task, problem: Problem, answer: Attempt
+) -> Candidate:
+    """The answer as judged or, if that is better by the verdict, the caller's own start.
+
+    A tuner descends on stand-ins, which need not rank the two as the verdict does.
+    """
+    if not (task.has_start and task.objective and isinstance(task.goal, RegionGoal)):
+        return _judged(solver, task, problem, answer)
+    start = make_start(task, problem, jnp.zeros((), int)).params
+    both = jax.lax.map(
+        lambda params: _judged(solver, task, problem, answer._replace(params=params)),
+        jnp.stack([answer.params, start]),
+    )
+    (found, met), (new, old) = (
+        both.status == Status.SUCCESS,
+        jnp.asarray(both.measured.cost),
+    )
+    kept = met & ~(found & (new <= old))
+    return jax.tree.map(lambda x: jnp.where(kept, x[1], x[0]), both)
+
+
 def _answer(solver: Solver, task: Task, problem: Problem, index: Any) -> Attempt:
     target = task.goal.for_solver(task.plants[0], problem)
     return solver.solve(problem, target, make_start(task, problem, index))
@@ -151,7 +172,8 @@ def _answer(solver: Solver, task: Task, problem: Problem, index: Any) -> Attempt
 def _attempt(solver: Solver, task: Task, index: Any) -> Candidate:
     task = task.scaled()
     problem = task.problem()
-    return _judged(solver, task, problem, _answer(solver, task, problem, index))
+    answer = _answer(solver, task, problem, index)
+    return _no_worse_than_start(solver, task, problem, answer)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -165,7 +187,7 @@ def _traced_attempt(
 
     schedule = Schedule(fused * solver.kernel_size, solver.in_turn)
     answer = each_member(if_wanted, wanted, task, index, schedule=schedule)
-    return _judged(solver, task, task.problem(), answer)
+    return _no_worse_than_start(solver, task, task.problem(), answer)
 
 
 def _blank(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -195,7 +217,6 @@ def search(
     Traced, with no start at all, the candidate holds NaN. A `fallback` seldom runs, so
     it is compiled in the cheaper way.
     """
-
     has_form = task.structure.is_loosened is not None
 
     def unfinished(best: Candidate, starts: Any) -> Array:

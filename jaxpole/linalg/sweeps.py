@@ -12,12 +12,19 @@ from .basics import or_one
 Curve = Callable[[Float[Array, " k"]], Float[Array, " k"]]
 
 # Each look divides both sides of the best point in four.
-_LOOKS, _SHARES = 3, np.arange(1, 5) / 4
+_LOOKS, _SHARES = 3, np.arange(1, 4) / 4
 
 
 def _around(x: Array, index: Array) -> Array:
     """The entries before, at and after an index. An end is its own neighbour."""
     return x[jnp.clip(index[..., None] + np.arange(-1, 2), 0, len(x) - 1)]
+
+
+def _woven(three: Array, between: Array) -> Array:
+    """Each row's three values, with the two runs that lie between them."""
+    return jnp.hstack(
+        [three[:, :1], between[:, 0], three[:, 1:2], between[:, 1], three[:, 2:]]
+    )
 
 
 def summits(
@@ -40,13 +47,11 @@ def summits(
     index, found = jax.lax.scan(highest, peaks, length=count)[1]
 
     def look(_: int, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        (low, middle, high), shares = best[0].T[..., None], _SHARES.astype(grid.dtype)
-        sides = (
-            middle + (low - middle) * shares[::-1],
-            middle + (high - middle) * shares,
+        known, shares = best[0][..., None], _SHARES.astype(grid.dtype)
+        new = known[:, :2] + jnp.diff(known, axis=1) * shares
+        points, heights = map(
+            _woven, best, (new, curve(new.ravel()).reshape(new.shape))
         )
-        points = jnp.hstack([sides[0], middle, sides[1]])
-        heights = curve(points.ravel()).reshape(points.shape)
         top = jnp.argmax(heights, axis=1)
         return jax.vmap(_around)(points, top), jax.vmap(_around)(heights, top)
 

@@ -66,6 +66,11 @@ class Task:
         limits = map(Limit.with_objective, self.limits, ready)
         return self.goal, *limits, *map(Cost, ready[len(self.limits) :])
 
+    @property
+    def has_start(self) -> bool:
+        """Whether the first start is the caller's."""
+        return self.init is not None or self.structure.is_guess
+
     def _soft(self, objective: Objective) -> Objective:
         return softened(objective, self.softness) if self.softness else objective
 

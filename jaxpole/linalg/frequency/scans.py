@@ -45,7 +45,7 @@ def peak_gains(
 
     They are gains that the system has, and infinite unless it is stable. Nothing proves
     that no peak is missed, but a narrow one lies at a pole, where the grid has points of
-    its own. Cost: one `eigvals`, one Hessenberg form, O(n^2) for each of about 2 n + 200
+    its own. Cost: one `eigvals`, one Hessenberg form, O(n^2) for each of about 2 n + 130
     frequencies, and a solve for each peak. Only first derivatives are right.
     """
     A, B, C, D = balanced(system, discrete)
@@ -72,6 +72,6 @@ def peak_gains(
         return gains(moving.C @ driven + moving.D)[-2:]
 
     grid = _grid(or_one(poles / or_one(poles + 2) if discrete else poles), points)
-    omega, found = summits(curve, grid, min(2 + len(A) // 3, 8))
+    omega, found = summits(curve, grid, min(2 + len(A) // 3, 6))
     heights = jnp.where(found[:, None], jax.vmap(at)(omega), -jnp.inf)
     return jnp.where(stable & found[0], heights.ravel(), jnp.inf)

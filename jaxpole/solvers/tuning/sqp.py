@@ -173,7 +173,7 @@ def descend_pieces(
         first = state.steps == 0
         move, slope = state.length * direction, state.length * slope
         wanted = ~first | (steps == 0)
-        new = when(wanted, lambda _: evaluate(old.params + move), old)
+        new = when(wanted, lambda terms: evaluate(terms.params + move), old)
         (before, _), (after, gradient) = merit(old, price), merit(new, price)
         rise, left = after - before, gradient @ move
         # Once the value is flat to rounding error, the slope judges the step.
