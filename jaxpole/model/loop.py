@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from ..linalg.basics import namespace
 from ..linalg.realisation import Realisation
 from .plants.channels import Channel
 from .plants.system import System, unchecked_system
@@ -31,6 +33,9 @@ class Loop(_Parts):
 
     It unpacks into K, A, B, C, F, dt and order. By name it also has `params`, as
     `Design.params`; the open `plant`; and that plant's `number` in the caller's list.
+
+    A call that takes a design takes a loop, for its `plant` and `controller`. One that
+    takes a system takes it for its `system`.
     """
 
     params: Any = None
@@ -38,6 +43,21 @@ class Loop(_Parts):
     number: Any = None
     _ignored: Any = None
     """The fixed modes that the request lets be, as a row of `Ignored`."""
+
+    @property
+    def controller(self) -> System:
+        """For u = -controller(y)."""
+        if self.plant is None:
+            raise TypeError("this Loop has no plant, which a design's loops have")
+        # Unlike `order`, a shape stays known when the loop passes through `jit`.
+        return from_block(self.K, len(self.K) - self.plant.n_inputs, self.plant)
+
+    @property
+    def system(self) -> System:
+        """From v, a disturbance at the plant's input, to y."""
+        direct = self.controller.D
+        D = through(self.plant.D, direct)
+        return unchecked_system(self.A, self.B, self.C, D, self.plant.dt)
 
     def _replace(self, **changes: Any) -> "Loop":  # pyright: ignore
         parts = {x: changes.pop(x, getattr(self, x)) for x in (*self._fields, *_NAMED)}
@@ -80,9 +100,18 @@ def augment(plant: System, order: int) -> System:
     return unchecked_system(*matrices, plant.dt)
 
 
+def from_block(K: Array, order: int, plant: System) -> System:
+    """The controller that is the static gain K on the augmented plant."""
+    m, p = plant.n_inputs, plant.n_outputs
+    A = K[m:, p:] + plane_origin(plant) * np.eye(order, dtype=K.dtype)
+    dt = plant.dt[()] if isinstance(plant.dt, np.ndarray) else plant.dt
+    return unchecked_system(A, K[m:, :p], K[:m, p:], K[:m, :p], dt)
+
+
 def through(K: Float[Array, "m p"], D: Float[Array, "p m"]) -> Float[Array, "m p"]:
     """K (I + D K)^-1: the gain that acts on C x once the algebraic loop is solved."""
-    return jnp.linalg.solve(jnp.eye(len(K), dtype=K.dtype) + K @ D, K)
+    xp = namespace(K, D)
+    return xp.linalg.solve(xp.eye(len(K), dtype=K.dtype) + K @ D, K)
 
 
 def close(plant: System, K: Array, order: int, feedthrough: bool) -> Loop:

@@ -35,7 +35,6 @@ from .plants.system import (
 )
 from .plants.variations import as_indices
 from .precision import precision_of
-from .structures.parametric import from_block
 from .types import ControllerLike, HasController
 
 Parts = TypeVarTuple("Parts")
@@ -315,8 +314,6 @@ def _as_controller(value: Any, rows: int, columns: tuple[int, ...]) -> System:
 
 
 def _plant_and_controller(value: Any) -> tuple[System, System]:
-    if isinstance(value, Loop):
-        return value.plant, from_block(value.K, value.order, value.plant)
     if getattr(value, "controller", None) is None:
         raise TypeError("output_servo takes a design, or a plant and a controller")
     if not isinstance(value.plant, System):

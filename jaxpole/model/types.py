@@ -8,7 +8,7 @@ from .plants.system import System, SystemLike
 
 
 class HasController(Protocol):
-    """A `Design`, or a `Servo`."""
+    """A `Design`, a `Servo` or a `Loop`."""
 
     @property
     def controller(self) -> System: ...

@@ -88,7 +88,7 @@ class LoopMargins(_Figures):
 def loop_margins(
     plant: PlantLike | HasController, controller: ControllerLike | None = None
 ) -> LoopMargins:
-    """The margins of a design, or of a plant under u = -controller(y).
+    """The margins of a design or a `Loop`, or of a plant under u = -controller(y).
 
     A gain may stand for the controller, and so may an ideal PID if the loop is proper. A
     list may stand for the plant. A system alone is a loop L under unit feedback. Every
@@ -130,7 +130,7 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
         if plant.controller is None:
             raise TypeError("loop_margins cannot take a design with delays")
         plant, controller = plant.plant, plant.controller
-    plants = as_plants(plant)
+    plants, controller = as_plants(plant), getattr(controller, "controller", controller)
     first = stacks_of(plants)[0]
     m, p = shape = (first.n_inputs, first.n_outputs)
     if controller is None and m != p:

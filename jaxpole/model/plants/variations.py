@@ -21,6 +21,7 @@ def as_indices(name: str, value: Any, count: int) -> list[int]:
 
 def feedback(plant: SystemLike, controller: ControllerLike) -> System:
     """The closed loop from v to y under u = v - controller(y); the plant's states first."""
+    controller = getattr(controller, "controller", controller)
     plant, controller = as_plant(plant), as_system(controller, "controller")
     p, m = plant.D.shape
     require_gain_shape("controller", controller.D.shape, (m, p))

@@ -14,10 +14,11 @@ from jaxtyping import Array
 from ...linalg.basics import or_one
 from ...runtime.snapshots import Snapshot, is_own, snapshot
 from ..arrays import as_numbers, is_traced, namespace, require_gain_shape
+from ..loop import from_block as from_block
 from ..loop import plane_origin
 from ..notices import warn
 from ..plants.sampling import UNSPECIFIED
-from ..plants.system import System, at_dt, in_step, static_gain, unchecked_system
+from ..plants.system import System, at_dt, in_step, static_gain
 from .ranges import Interval, Ranges, RangesLike, as_ranges, require_within
 from .static import GainMap
 
@@ -27,13 +28,6 @@ def as_block(controller: System, origin: float) -> Array:
     A, B, C, D = controller.matrices
     shifted = A - origin * np.eye(len(A), dtype=A.dtype)
     return namespace(controller).block([[D, C], [B, shifted]])
-
-
-def from_block(K: Array, order: int, plant: System) -> System:
-    m, p = plant.n_inputs, plant.n_outputs
-    A = K[m:, p:] + plane_origin(plant) * np.eye(order, dtype=K.dtype)
-    dt = plant.dt[()] if isinstance(plant.dt, np.ndarray) else plant.dt
-    return unchecked_system(A, K[m:, :p], K[:m, p:], K[:m, :p], dt)
 
 
 class Parametric(eqx.Module):
