@@ -178,6 +178,8 @@ def is_system(value: Any) -> bool:
 
 def as_system(value: Any, name: str = "plant", own_states: bool = False) -> System:
     """One `System`, perhaps without states, from one, a tuple, or a foreign system."""
+    if isinstance(value, tuple):
+        value = getattr(value, "system", value)  # A Loop stands for its closed loop.
     listed = isinstance(value, tuple) and 2 <= len(value) <= 5
     if not (listed or is_system(value)):
         raise TypeError(
