@@ -38,10 +38,14 @@ def _machine_memory() -> int:
         return 0
 
 
+def memory_limit() -> float:
+    return max(_LIMIT, _machine_memory())
+
+
 def require_room(task: Task, solvers: tuple[Solver, ...] = ()) -> None:
     """Refuse what needs more than the limit, and more than this machine has."""
     needed = estimated_memory(task, solvers)
-    if needed <= _LIMIT or needed <= (limit := max(_LIMIT, _machine_memory())):
+    if needed <= (limit := memory_limit()):
         return
     count = sum(len(stack.A) for stack in task.plants)
     states = max(stack.n_states for stack in task.plants) + task.order
