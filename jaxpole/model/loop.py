@@ -43,6 +43,8 @@ class Loop(_Parts):
     number: Any = None
     _ignored: Any = None
     """The fixed modes that the request lets be, as a row of `Ignored`."""
+    _weights: Any = None
+    """The reference weights (b, c) of the servos that are made from it."""
 
     @property
     def controller(self) -> System:
@@ -67,13 +69,13 @@ class Loop(_Parts):
 
 
 def _loop_of(parts: Iterable[Any]) -> Loop:
-    *matrices, params, plant, number, ignored = parts
-    loop = Loop(*matrices)
-    vars(loop).update(params=params, plant=plant, number=number, _ignored=ignored)
+    parts, count = list(parts), len(Loop._fields)
+    loop = Loop(*parts[:count])
+    vars(loop).update(zip(_NAMED, parts[count:], strict=True))
     return loop
 
 
-_NAMED = ("params", "plant", "number", "_ignored")
+_NAMED = ("params", "plant", "number", "_ignored", "_weights")
 jax.tree_util.register_pytree_node(
     Loop,
     lambda loop: ((*loop, *(getattr(loop, x) for x in _NAMED)), None),

@@ -56,6 +56,8 @@ class Servo:
     _plant: System
     track: tuple[int, ...] = field(metadata=STATIC)
     _reads_state: bool = field(metadata=STATIC)
+    _observer: AnyArray | None = None
+    """How u drives the law's states, if an observer is among them."""
 
     @property
     def plant(self) -> System:
@@ -145,7 +147,10 @@ def state_servo(
     if integrals:
         outputs = plant.C @ x + plant.D @ u if L is None else y
         rates.append(_integrator(plant, w, outputs[np.array(track)] - r))
-    return Servo(_system(rates, u, plant.dt), plant, track, L is None)
+    known = None
+    if L is not None:
+        known = namespace(plant, L).pad(plant.B - L @ plant.D, ((0, integrals), (0, 0)))
+    return Servo(_system(rates, u, plant.dt), plant, track, L is None, known)
 
 
 def output_servo(
@@ -167,10 +172,52 @@ def output_servo(
     adding the input that holds the plant at the reference. Works under `jit`, `vmap` and
     `grad`.
     """
+    weights = plant._weights if isinstance(plant, Loop) else None
     if controller is None:
         plant, controller = _plant_and_controller(plant)
     plant, controller = as_plant(plant), getattr(controller, "controller", controller)
-    track, (p, m) = _as_track(track, plant), plant.D.shape
+    servo = _output_servo(plant, controller, _as_track(track, plant), feedforward)
+    return with_weights(servo, weights)
+
+
+def error_servo(plant: System, controller: System, track: Any) -> Servo:
+    """`output_servo`, in which by default every output has a reference, however many."""
+    every = tuple(range(plant.n_outputs))
+    track = every if track is None else _as_track(track, plant)
+    return _output_servo(plant, controller, track, False)
+
+
+def with_weights(servo: Servo, weights: AnyArray | None) -> Servo:
+    """A PID's servo, with r weighted by (b, c) in its proportional and derivative terms.
+
+    A traced controller that is no PID gives NaN.
+    """
+    if weights is None:
+        return servo
+    law, weights = _in_one_precision(servo.law, weights)
+    xp, k, (A, B, C, D) = namespace(law, weights), len(servo.track), law.matrices
+    poles, ports = xp.diagonal(A) - plane_origin(law), xp.vstack([B, D])
+    # Each state of a PID is an integrator or a derivative's filter, and acts on r - y.
+    is_pid = xp.all(xp.diag(xp.diagonal(A)) == A) & (not servo._reads_state)
+    if not servo._reads_state:
+        is_pid &= xp.all(ports[:, :k] == -ports[:, k + np.array(servo.track)])
+    if not is_traced(is_pid) and not is_pid:
+        raise ValueError(
+            "reference_weights apply to a PID on the error r - y, such as a design with "
+            "structure=PID(), but this law has another form"
+        )
+    b, c = xp.where(is_pid, weights, np.nan)
+    filters = (poles != 0)[:, None]
+    kp = D[:, :k] - C @ (filters * B[:, :k] / xp.where(filters, poles[:, None], 1))
+    B = xp.hstack([xp.where(filters, c, 1) * B[:, :k], B[:, k:]])
+    D = xp.hstack([b * kp + c * (D[:, :k] - kp), D[:, k:]])
+    return replace(servo, law=unchecked_system(A, B, C, D, law.dt))
+
+
+def _output_servo(
+    plant: System, controller: Any, track: tuple[int, ...], feedforward: bool
+) -> Servo:
+    p, m = plant.D.shape
     controller = _as_controller(controller, m, (p, p + len(track)))
     plant, controller = in_step(plant, controller, "plant and controller")
     integrals = controller.n_inputs - p

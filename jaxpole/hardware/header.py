@@ -1,0 +1,196 @@
+"""A law as the text of a C header. `law.py` has the same arithmetic."""
+
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..analysis.text import format_poles
+from ..model.servo import Servo
+from ..results.design import Design
+from .law import Law
+
+_TEMPLATE = """\
+/*
+{comment}
+ */
+#ifndef JAXPOLE_{name}_H
+#define JAXPOLE_{name}_H
+
+#include <math.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "{name}: fast math would drop the tests for NaN and the compensated sums"
+#endif
+
+#define {name}_DT {dt}
+#define {name}_REFERENCES {k}
+#define {name}_MEASUREMENTS {p}
+#define {name}_OUTPUTS {m}
+
+/* All zero is at rest. */
+typedef struct {{
+{fields}
+}} {name}_state;
+
+/* Take over from the output u without a bump, at the reference r and the measurements y.
+   If any of them is not finite, it does nothing. */
+static inline void {name}_start(
+    {name}_state *s, const {real} *u, const {real} *r, const {real} *y)
+{{
+{start}
+}}
+
+/* One sample. If r or y is not finite, it holds the last u and keeps the state. */
+static inline void {name}_step(
+    {name}_state *s, const {real} *r, const {real} *y, {real} *u)
+{{
+{step}
+}}
+
+#endif
+"""
+
+
+def require_identifier(name: Any) -> None:
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name)):
+        raise ValueError(
+            f"name must be a C identifier, such as 'pitch', not {name!r:.60}"
+        )
+
+
+def description(
+    servo: Servo, design: Design | None, weights: Any, lost: Sequence[str]
+) -> list[str]:
+    """The paragraphs of the header's comment."""
+    p, m = servo.plant.D.shape
+    sensed = "states" if servo._reads_state else "outputs"
+    lines = [
+        f"Sampling time: {servo.law.dt:.9g}. Call the step once in each.",
+        "Sign: u goes to the plant as it is; the minus of u = -controller(y) is inside.",
+        f"r: the references for the plant's outputs {list(servo.track)}, in that order.",
+        f"y: the plant's {p} {sensed}, and u: its {m} inputs, in the design's order.",
+    ]
+    if weights is not None:
+        lines.append("Reference weights: b = {:.6g}, c = {:.6g}.".format(*weights))
+    if design is None:
+        lines.append("Request: a stable loop.")
+    elif design.region is not None:
+        lines.append(f"Request: poles in {design.region}.")
+    elif design.targets is not None:
+        lines.append(f"Request: poles at {format_poles(design.targets)}.")
+    lines += [f"As designed: {x}." for x in (design.limits if design else ())]
+    return lines + [f"LOST: {text}." for text in lost]
+
+
+def _comment(paragraphs: Sequence[str]) -> str:
+    """Nothing in it can end the comment, open another, join lines or be a trigraph."""
+    lines = []
+    for text in paragraphs:
+        text = re.sub(r"[^ -~]|[\\?]", "_", text.replace("±", "+-"))
+        text = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)", " ", text)
+        lines += textwrap.wrap(
+            text, 88, initial_indent=" * ", subsequent_indent=" *   "
+        )
+    return "\n".join(lines)
+
+
+def _names(array: str, count: int) -> list[str]:
+    return [f"{array}[{k}]" for k in range(count)]
+
+
+def _block(lines: Sequence[str]) -> str:
+    """Indented, with long sums broken before a sign."""
+    tied = (re.sub(r"(?<=\S) (?![-+&])", "\0", x) for x in lines)
+    filled = (
+        textwrap.fill(
+            x,
+            88,
+            initial_indent=" " * 4,
+            subsequent_indent=" " * 12,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for x in tied
+    )
+    return "\n".join(filled).replace("\0", " ")
+
+
+def header(
+    name: str,
+    real: str,
+    law: Law,
+    Z: np.ndarray,
+    k: int,
+    dt: float,
+    about: Sequence[str],
+) -> str:
+    """For the type `real`, with the `resting` map Z and k references."""
+    (q, m), p = law.M.shape, law.D.shape[1] - k
+    w, z = _names("r", k) + _names("y", p), _names("s->z", q)
+
+    def number(x: float) -> str:
+        return f"{np.float32(x)!s}f" if real == "float" else repr(float(x))
+
+    def products(row: np.ndarray, names: Sequence[str]) -> str:
+        terms = [f"{number(a)} * {x}" for a, x in zip(row, names, strict=True) if a]
+        return " + ".join(terms).replace("+ -", "- ") or number(0)
+
+    def clipped(x: str, ends: np.ndarray, base: str = "") -> list[str]:
+        edges = [f"{base}{number(end)}".replace("+ -", "- ") for end in ends]
+        return [
+            f"if ({x} {side} {edge}) {x} = {edge};"
+            for side, edge, end in zip("<>", edges, ends, strict=True)
+            if np.isfinite(end)
+        ]
+
+    def finite(names: Sequence[str]) -> str:
+        return " && ".join(f"isfinite({x})" for x in names)
+
+    wanted = [products(row, z + w) for row in np.hstack([law.C, law.D])]
+    start = [f"s->z[{i}] = {products(Z[i], w)};" for i in range(q)]
+    start += [f"s->carry[{i}] = {number(0)};" for i in range(q)]
+    for j in range(m):
+        start += [f"s->u[{j}] = u[{j}];", *clipped(f"s->u[{j}]", law.saturation[:, j])]
+        start.append(f"s->offset[{j}] = s->u[{j}] - ({wanted[j]});")
+
+    step = [f"{real} v[{m}], next[{m}]{f', change[{q}], z[{q}]' * (q > 0)};"]
+    for j in range(m):
+        step.append(f"next[{j}] = v[{j}] = s->offset[{j}] + ({wanted[j]});")
+        step += clipped(f"next[{j}]", law.slew[:, j], f"s->u[{j}] + ")
+        step += clipped(f"next[{j}]", law.saturation[:, j])
+    excess = [f"(next[{j}] - v[{j}])" for j in range(m)]
+    for i, row in enumerate(np.hstack([law.F, law.B, law.M])):
+        step.append(f"change[{i}] = {products(row, z + w + excess)} + s->carry[{i}];")
+        step.append(f"z[{i}] = s->z[{i}] + change[{i}];")
+    step.append(f"if ({finite(w + _names('v', m) + _names('z', q))}) {{")
+    for i in range(q):
+        step.append(f"    s->carry[{i}] = change[{i}] - (z[{i}] - s->z[{i}]);")
+        step.append(f"    s->z[{i}] = z[{i}];")
+    step += [*(f"    s->u[{j}] = next[{j}];" for j in range(m)), "}"]
+    for j in range(m):
+        step += [*clipped(f"s->u[{j}]", law.saturation[:, j]), f"u[{j}] = s->u[{j}];"]
+
+    fields = [f"{real} z[{q}], carry[{q}]; /* carry: what rounding dropped from z */"]
+    fields = [*fields[:q], f"{real} u[{m}], offset[{m}];"]
+    return _TEMPLATE.format(
+        comment=_comment(
+            [f"{name}: a digital controller, written by jaxpole.", *about]
+        ),
+        name=name,
+        real=real,
+        dt=number(dt),
+        k=k,
+        p=p,
+        m=m,
+        fields=_block(fields),
+        start=_block(
+            [
+                f"if (!({finite(w + _names('u', m))})) return;",
+                *start,
+            ]
+        ),
+        step=_block(step),
+    )
