@@ -19,6 +19,9 @@ from .analysis.responses.step import step_info as step_info
 from .analysis.responses.step import step_response as step_response
 from .batches import SweepInterrupted as SweepInterrupted
 from .batches import sweep as sweep
+from .hardware.controller import DigitalController as DigitalController
+from .hardware.simulation import Run as Run
+from .hardware.simulation import simulate as simulate
 from .io.files import load as load
 from .io.files import save as save
 from .model.plants.channels import Channel as Channel

@@ -16,6 +16,7 @@ from ..model.plants.system import has_feedthrough
 from ..results.design import Design
 from ..solvers.base import StateSolver
 from . import goals, messages, output, parsing
+from .export import export
 from .options import BOUNDS, POLE_SOLVERS, REGION_SOLVERS, flags
 from .plants import files_read, read_cases
 
@@ -25,6 +26,8 @@ def run(options: Namespace) -> int:
         for name in examples.names():
             print(f"{name:30}{examples.load(name).source}")
         return 0
+    if options.command == "export":
+        return export(options)
     with warnings.catch_warnings(record=True) as caught:
         cases = read_cases(options)
     # A doubt about the plant is told before the wait, and again beside the result.

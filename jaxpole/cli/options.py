@@ -49,6 +49,7 @@ _EXAMPLES = """examples:
   jaxpole region --num 1 --den "1 3 2 0" --pid PD --min-decay 0.5
   jaxpole region --num 1 --den "1 3 3 1" --pid PI --maximize ki --min-phase-margin 60
   jaxpole analyze misra1987_fixed_modes_ex1 --rtol 1e-4
+  jaxpole export design.json --dt 0.01 --saturation 12 --output pitch.h
 
 The exit status is 0 for success, 1 if the request was not met, 2 for bad input."""
 
@@ -125,6 +126,23 @@ def _add_design(command: argparse.ArgumentParser, solvers: dict[str, str]) -> No
     add("--plot", metavar="FILE", help="draw the poles, as .png, .svg or .pdf")
 
 
+def _add_export(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("design", help="a file that --output or save wrote")
+    add("--name", help="the prefix of the C names, by default the file's")
+    add("--precision", choices=["double", "float"], default="double")
+    add("--dt", "--Ts", type=float, help="the sampling time, for a continuous design")
+    for flag, what in ("--saturation", "u"), ("--rate", "the rate of u"):
+        add(
+            flag, nargs="+", metavar="X", help=f"limit {what} to a size, or to LOW HIGH"
+        )
+    add("--track", metavar="I,J", help="the outputs that follow a reference")
+    add(
+        "--reference-weights", type=float, nargs=2, metavar=("B", "C"), help="for a PID"
+    )
+    add("--output", metavar="FILE", help="the header, in place of the standard output")
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         "jaxpole", description="Find a gain for u = -K y that places poles."
@@ -176,6 +194,9 @@ def _parser() -> _Parser:
     analyze = commands.add_parser("analyze", help="say what can be placed")
     _add_plant(analyze)
     analyze.add_argument("--rtol", type=float, help="the tolerance of rank decisions")
+    _add_export(
+        commands.add_parser("export", help="write a saved design as a C header")
+    )
     commands.add_parser("examples", help="list the examples")
     parser.commands = list(commands.choices.values())
     return parser

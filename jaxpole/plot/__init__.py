@@ -3,6 +3,7 @@
 from .loops import gang_of_four, nichols, nyquist
 from .plane import cloud, path, poles
 from .responses import frequency, step
+from .runs import run
 
 __all__ = [
     "cloud",
@@ -12,5 +13,6 @@ __all__ = [
     "nyquist",
     "path",
     "poles",
+    "run",
     "step",
 ]
