@@ -7,10 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from ..linalg.frequency.checks import Estimate
 from ..model.loop import Loop
+from ..model.plants.system import at_dt
 from ..runtime.snapshots import Snapshot, is_own, snapshot
 from .base import Function, Objective, map_terms, terms_of
 
@@ -62,7 +64,7 @@ def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
         snapshots = {
             len(x.A): {
                 name: snapshot(
-                    partial(_at_order, name, x.order), term, x._replace(order=None)
+                    partial(_called, name, x.order, x.dt), term, x._replace(order=None)
                 )
                 for name in methods
             }
@@ -78,7 +80,10 @@ def closes_over_tracers(objective: Objective) -> bool:
     return any(x["__call__"].tracers for term in terms for x in term.snapshots.values())
 
 
-def _at_order(method: str, order: int, objective: Objective, loop: Loop) -> Any:
+def _called(method: str, order: int, dt: Any, objective: Objective, loop: Loop) -> Any:
+    if isinstance(dt, np.ndarray):
+        # As a constant, the sampling time can set the length of a simulation.
+        loop = loop._replace(dt=dt, plant=at_dt(loop.plant, dt))
     return jax.tree.map(
         jnp.asarray, getattr(objective, method)(loop._replace(order=order))
     )

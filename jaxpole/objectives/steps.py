@@ -22,6 +22,7 @@ from ..model.plants.system import unchecked_system
 from ..model.plants.variations import as_indices
 from ..model.servo import _as_track as as_track
 from ..model.servo import _steady_state as steady_state
+from ..model.servo import output_servo
 from .base import Objective, builder
 
 # The search keeps this far above its own sum for the integral, which errs a little low.
@@ -48,6 +49,12 @@ class StepFigure(Objective):
 
     def _system(self, loop: Loop) -> Realisation:
         """To the tracked outputs or, for an integral, to their errors."""
+        if loop._weights is not None and not self.load:
+            servo = output_servo(loop, track=self.track)
+            A, B, C, D = servo.loop.matrices.select(slice(None), np.array(servo.track))
+            if self.kind == "iae":
+                C, D = -C, jnp.eye(len(D), dtype=D.dtype) - D
+            return Realisation(A, B, C, D)
         name = "SG" if self.load else "S" if self.kind == "iae" else "T"
         system = close_channel(loop, loop_channel(name, loop.plant))
         rows = np.array(self.track or range(len(system.C)))

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..model.arrays import is_traced
 from ..model.loop import Loop
@@ -57,7 +58,9 @@ def _frozen(task: Task, params: Any) -> Task:
 
         bare = replace(task, objective=None, limits=(), seed=None)
         found = jax.eval_shape(shapes, bare, params)
-        return [loop._replace(order=task.order) for loop in found]
+        dt = task.plants[0].dt
+        known = {} if dt is None or is_traced(dt) else {"dt": np.asarray(dt)}
+        return [loop._replace(order=task.order, **known) for loop in found]
 
     return replace(
         task,
