@@ -12,6 +12,7 @@ runs = [
         "growth",
         "gradients",
         "analysis",
+        "simulation",
         "batches",
         "soak",
         "soak_tuned",
