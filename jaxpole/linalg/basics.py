@@ -9,7 +9,7 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .tolerances import epsilon
 
@@ -54,6 +54,18 @@ def soft_max(x: Float[Array, " k"], softness: float = 0.0) -> Float[Array, ""]:
         return x[jnp.argmax(x)]
     width = softness * or_one(jax.lax.stop_gradient(jnp.abs(jnp.max(x))))
     return width * (jax.nn.logsumexp(x / width) - math.log(len(x)))
+
+
+def places_of(marked: Bool[Array, " k"], size: int) -> Int[Array, " size"]:
+    """The first marked indices, padded with 0.
+
+    In JAX 0.12.1, `jnp.nonzero` is an operation that `each_member` cannot lower.
+    """
+    index, slots = (
+        jnp.arange(len(marked)),
+        jnp.where(marked, jnp.cumsum(marked) - 1, size),
+    )
+    return jnp.zeros(size, index.dtype).at[slots].set(index, mode="drop")
 
 
 def adjoint(X: Inexact[Array, "*batch r c"]) -> Inexact[Array, "*batch c r"]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .basics import full_precision
+from .basics import full_precision, places_of
 
 State = TypeVar("State")
 
@@ -56,7 +56,7 @@ def while_each(
 
         def one_round(before: State) -> State:
             waiting = pending(before)
-            (queue,), count = jnp.nonzero(waiting, size=size), jnp.sum(waiting)
+            queue, count = places_of(waiting, size), jnp.sum(waiting)
 
             def one_chunk(k: Array, state: State) -> State:
                 places = k * width + jnp.arange(width)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..basics import or_one
+from ..basics import or_one, places_of
 from ..realisation import Realisation, balanced
 from ..tolerances import rounding_noise
 from .axis import on_axis, where_wanted, zero_frequencies
@@ -46,7 +46,7 @@ def _roots(
     signs = jax.lax.map(lambda omega: value(fixed, omega) > 0, samples)
     changes = signs[1:] != signs[:-1]
     # Twice the most that there can be, for rounding adds some where the response is flat.
-    (first,) = jnp.nonzero(changes, size=2 * len(T.A))
+    first = places_of(changes, 2 * len(T.A))
     used = jnp.arange(len(first)) < jnp.sum(changes)
 
     def bisect(k: Array) -> Array:
