@@ -8,6 +8,7 @@ from scipy.signal import tf2ss
 import jaxpole as jp
 from tests import judge, physical
 
+COLUMN_GAIN = np.array([[87.8, -86.4], [108.2, -109.6]])
 DRIVE_DT = 1.25e-4
 DRIVE_START = dict(kp=30, kv=0.15, ki=5, wn=2500, zn=0.05, zd=0.5)
 DRIVE_RANGES = dict(
@@ -135,3 +136,28 @@ def planted_pid(rng):
         stable, peaks = pid_peaks(num, den, params)
         if stable and 1.1 < peaks[0] < 2.2:
             return num, den, params, peaks
+
+
+def distillation():
+    """An ill-conditioned column, and the channel of its robust performance.
+
+    From Skogestad and Postlethwaite (2005), section 8.11, with the performance weight's
+    pole moved from 0 to -1e-6. The blocks are the two inputs' errors, and the performance.
+    """
+    G = jp.tf([1], [75, 1]) * COLUMN_GAIN
+    at_inputs, on_errors = jp.tf([1, 0.2], [0.5, 1]), jp.tf([0.5, 0.05], [1, 1e-6])
+    u, v, d = np.eye(6)[4:], np.eye(6)[:2], np.eye(6)[2:4]
+    y = G * (u + v) + d
+    readings = v.T * (at_inputs * u) + (d.T * (on_errors * np.eye(2)) + u.T) * y
+    return jp.partition(readings, 2, 2)
+
+
+def column_controller(p):
+    """A PID with a lead or a lag for each of the column's singular directions."""
+    U, _, Vh = np.linalg.svd(COLUMN_GAIN)
+    loops = (
+        jp.tf([k * Ti, k], [Ti, 0]) * jp.tf([Td, 1], [Tf, 1])
+        for k, Ti, Td, Tf in zip(p["k"], p["Ti"], p["Td"], p["Tf"], strict=True)
+    )
+    first, second = (Vh[[i]].T * x * U.T[[i]] for i, x in enumerate(loops))
+    return first + second

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..linalg.basics import or_one, soft_max
@@ -18,7 +19,7 @@ from ..linalg.realisation import Realisation
 from ..model.arrays import MatrixLike, as_count
 from ..model.loop import Loop, close_channel
 from ..model.plants.channels import Channel, loop_channel
-from ..model.plants.stacks import Stacks, each
+from ..model.plants.stacks import Stacks, joined
 from ..model.plants.system import SystemLike
 from .base import Objective, builder
 from .norms import Norm, as_norm
@@ -42,24 +43,22 @@ class Margin(Objective):
     def unit(self) -> str:  # pyright: ignore
         return {"gain": "", "phase": " deg", "crossover": " rad/s"}[self.kind]
 
-    def _each(self, function: Any, loop: Loop) -> Any:
-        """A function of each loop's T = L / (1 + L), with the other loops closed."""
+    def loops(self, loop: Loop) -> Realisation:
+        """A stack of each loop's T = L / (1 + L), with the other loops closed."""
         name = "Ti" if self.side == "input" else "T"
         A, B, C, D = close_channel(loop, loop_channel(name, loop.plant))
         ports = slice(None) if self.port is None else slice(self.port, self.port + 1)
-        return each(
-            lambda b, c, d: function(
-                Realisation(A, b[:, None], c[None], d[None, None])
-            ),
-            B.T[ports],
-            C[ports],
-            jnp.diagonal(D)[ports],
+        b, c, d = (
+            B.T[ports, :, None],
+            C[ports, None],
+            jnp.diagonal(D)[ports, None, None],
         )
+        return Realisation(jnp.broadcast_to(A, (len(b), *A.shape)), b, c, d)
 
-    def _figures(self, crossed: Crossovers) -> Float[Array, " k"]:
+    def figures(self, crossed: Crossovers) -> Float[Array, "*shape"]:
         """What each crossover allows, padded with infinity."""
         if self.kind == "crossover":
-            return crossed.first_fall[None]
+            return crossed.first_fall
         if self.kind == "phase":
             lags = jnp.where(jnp.isnan(crossed.lags), 0, crossed.lags)
             shifts = jnp.degrees(jnp.where(lags < jnp.pi, lags, 2 * jnp.pi - lags))
@@ -69,16 +68,10 @@ class Margin(Objective):
         return jnp.where(used, jnp.where(factors < 1, 1 / factors, factors), jnp.inf)
 
     def pieces(self, loop: Loop) -> Array:
-        return self._each(lambda T: self._figures(crossovers(T, loop.dt)), loop).ravel()
+        return margins_together([self], loop, exact=False)[0]
 
     def __call__(self, loop: Loop) -> Array:
-        def peak(T: Realisation) -> Array:
-            S = Realisation(T.A, T.B, -T.C, 1 - T.D)
-            return checked_peak_gain(S, loop.dt is not None).value
-
-        peaks = jax.lax.stop_gradient(jnp.sum(self._each(peak, loop)))
-        none = jnp.where(jnp.isnan(peaks), jnp.nan, 1.0 * (self.kind == "gain"))
-        return jnp.where(jnp.isfinite(peaks), -soft_max(-self.pieces(loop)), none)
+        return margins_together([self], loop, exact=True)[0]
 
     def require_fit(self, stacks: Stacks) -> None:
         count = stacks[0].n_inputs if self.side == "input" else stacks[0].n_outputs
@@ -90,6 +83,33 @@ class Margin(Objective):
     def __str__(self) -> str:
         name = "crossover" if self.kind == "crossover" else f"{self.kind} margin"
         return name if self.port is None else f"{name} at {self.side} {self.port}"
+
+
+def margins_together(goals: Sequence[Margin], loop: Loop, exact: bool) -> list[Array]:
+    """The goals' values if `exact`, and else their pieces. Each loop is looked at once."""
+
+    def look(T: Realisation) -> tuple[Crossovers, Array | None]:
+        # As in `loop_margins`, the sensitivity's peak shows whether there are margins.
+        S = jax.lax.stop_gradient(Realisation(T.A, T.B, -T.C, 1 - T.D))
+        peak = checked_peak_gain(S, loop.dt is not None).value if exact else None
+        return crossovers(T, loop.dt), peak
+
+    stacks = {(x.side, x.port): x.loops(loop) for x in goals}
+    found = jax.lax.map(look, joined(stacks.values()))
+    ends = dict(
+        zip(stacks, np.cumsum([len(x.A) for x in stacks.values()]), strict=True)
+    )
+
+    def of_goal(goal: Margin) -> Array:
+        end, count = ends[goal.side, goal.port], len(stacks[goal.side, goal.port].A)
+        crossed, peaks = jax.tree.map(lambda x: x[end - count : end], found)
+        pieces = goal.figures(crossed).ravel()
+        if not exact:
+            return pieces
+        none = jnp.where(jnp.isnan(peaks).any(), jnp.nan, 1.0 * (goal.kind == "gain"))
+        return jnp.where(jnp.isfinite(peaks).all(), -soft_max(-pieces), none)
+
+    return list(map(of_goal, goals))
 
 
 def _margin(kind: str, input: int | None, output: int | None) -> Margin:

@@ -27,10 +27,9 @@ from ..objectives.base import (
     Objective,
     pieces_of_sum,
     rising_pieces,
-    terms_of,
 )
-from ..objectives.norms import norms_in, softened
-from ..objectives.together import measured_together
+from ..objectives.norms import softened
+from ..objectives.together import is_shared, measured_together
 from ..results.limits import overshoot
 from .goals import Goal
 
@@ -160,18 +159,16 @@ class Task:
         return jnp.stack([overshoot(row, x.bound, x.lower) for x, row in pairs])
 
     def _in_pieces(self) -> tuple[Criterion, ...]:
-        """One function for all that has only norms in it, and one for each of the rest.
+        """One function for all the norms and margins, and one for each of the rest.
 
         A function's derivative is taken once for each of its pieces, and a caller's own
         may be dear.
         """
         cost = [] if self.objective is None else [Cost(self.objective)]
         every: list[Any] = [*cost, *self.limits]
-        norms = [
-            x for x in every if len(norms_in(x.objective)) == len(terms_of(x.objective))
-        ]
-        others = [[x] for x in every if not any(x is y for y in norms)]
-        return tuple(partial(self._pieces, x) for x in (norms, *others) if x)
+        shared = [x for x in every if is_shared(x.objective)]
+        others = [[x] for x in every if not is_shared(x.objective)]
+        return tuple(partial(self._pieces, x) for x in (shared, *others) if x)
 
     def _pieces(
         self, wanted: list[Cost | Limit], K: Float[Array, "m p"], described: Any

@@ -242,3 +242,31 @@ WASHOUT = jp.tf([1, 0], [1, 2, 1])
 def test_bad_goals_are_named(plant, structure, goal, words):
     with pytest.raises((ValueError, TypeError), match=words):
         jp.place_region(plant, structure=structure, objective=goal())
+
+
+@pytest.mark.slow
+def test_mu_of_the_distillation_column_is_measured_and_lowered():
+    plant, channel = machines.distillation()
+    goal = mu(channel, blocks=[1, 1, 2])
+    # These make the book's controller, 0.7 (75 s + 1) / s times the inverse of the gain.
+    k, ones = 52.5 / np.linalg.svd(machines.COLUMN_GAIN)[1], np.ones(2)
+    start = dict(k=k, Ti=75 * ones, Td=ones, Tf=ones)
+    structure = jp.Parametric(
+        machines.column_controller, start, ranges=dict.fromkeys(start, (1e-3, 1e3))
+    )
+    given = jp.worst_case(goal, plant, machines.column_controller(start))
+    assert given.value == pytest.approx(5.7817, rel=1e-3)
+    design = jp.place_region(plant, structure=structure, objective=goal, starts=1)
+    loop = judge.closed_channel(plant, design.controller, *jax.tree.leaves(channel))
+
+    def scaled_norm(omega):
+        M = judge.response(loop, 1j * omega)
+
+        def norm(x):
+            d = np.exp([*x, 0, 0])
+            return np.linalg.norm(d[:, None] * M / d, 2)
+
+        return minimize(norm, [0, 0], method="Nelder-Mead").fun
+
+    peak = max(map(scaled_norm, np.geomspace(1e-4, 1e3, 150)))
+    assert peak <= 1.05 and design.cost == pytest.approx(peak, rel=5e-3)
