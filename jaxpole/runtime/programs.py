@@ -22,7 +22,8 @@ from .speedups import drop, dropped, offered
 # Arrays of up to so many entries are tiny, small or middling.
 _TINY, _SMALL, _MIDDLING = 16, 1024, 4096
 # Cheap code compiles three times faster, and runs up to ten times slower. It is
-# replaced after so many calls, or so many seconds of running.
+# replaced after so many calls, or once it has run for so many seconds and for as long as
+# the better code would take to compile.
 _CHEAP_CALLS, _CHEAP_SECONDS = 3, 3.0
 # Code that last ran for longer than this is waited for on another thread.
 _BRIEF = 0.02
@@ -65,11 +66,13 @@ class Program:
         self.largest = max((np.size(x) for x in leaves), default=0)
         self.code, self.cheap, self.size = None, False, 0
         self.work, self.calls, self.seconds, self.last = None, 0, 0.0, np.inf
+        self.compiling = 0.0
 
     def __call__(self, work: Work, leaves: list[Any]) -> Any:
         self.calls += work.began != self.work
         self.work = work.began
-        in_use = self.calls > _CHEAP_CALLS or self.seconds > _CHEAP_SECONDS
+        worthwhile = self.seconds > max(_CHEAP_SECONDS, 2 * self.compiling)
+        in_use = self.calls > _CHEAP_CALLS or worthwhile
         # Optimised code would save tiny arrays a millisecond at most.
         if self.code is None or (self.cheap and in_use and self.largest > _TINY):
             cheap = self.code is None and self.largest <= _MIDDLING
@@ -118,7 +121,9 @@ class Program:
             _store(path(cheap), code, self.size, with_result=lowered is None)
             return code
 
+        began = time.perf_counter()
         self.code, self.cheap = work.wait_for(build, "compiling"), cheap
+        self.compiling = time.perf_counter() - began
 
     def _lowered(self, leaves: list[Any]) -> Any:
         traced = self.function.trace(*leaves)
