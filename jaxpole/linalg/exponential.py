@@ -160,6 +160,12 @@ def hold(
     return moved[:n, :n], moved[:n, n:]
 
 
+@jax.jit
+def jaxpole_hold(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
+    """`hold`, under a name by which a proof knows it in a caller's traced code."""
+    return hold(A, B, dt)
+
+
 def step_states(
     A: Float[Array, "n n"],
     B: Float[Array, "n m"],

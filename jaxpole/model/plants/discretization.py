@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...linalg.exponential import hold
+from ...linalg.exponential import jaxpole_hold
 from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
 from ..arrays import (
@@ -88,7 +88,7 @@ def _prewarped(dt: AnyArray, method: str, prewarp: Any) -> AnyArray:
 def _sampled(system: System, dt: Array, method: str) -> Realisation:
     A, B, C, D = system.matrices
     if method == "zoh":
-        return Realisation(*hold(A, B, dt), C, D)
+        return Realisation(*jaxpole_hold(A, B, dt), C, D)
     identity = jnp.eye(len(A), dtype=A.dtype)
     R = jnp.linalg.inv(identity - dt / 2 * A)
     return Realisation(identity + dt * R @ A, dt * R @ B, C @ R, D + dt / 2 * C @ R @ B)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import MatrixLike, ScalarLike, as_numbers, namespace
+from ..arrays import MatrixLike, ScalarLike, as_numbers, is_traced, namespace
 from ..precision import precision_of
 from .system import System
 
@@ -42,8 +42,11 @@ def linearize(
             raise ValueError(f"f must return x's shape {x.shape}, not {rate.shape}")
         return rate, x if output is None else jnp.ravel(jnp.asarray(output(x, u)))
 
+    slopes = jax.vmap(jax.jacfwd(signals, (0, 1)))
     with precision_of(points) as precision:
-        slopes = jax.jit(jax.vmap(jax.jacfwd(signals, (0, 1))))(*precision.cast(points))
-        (A, B), (C, D) = precision.deliver(slopes)
+        # Where f closes over a tracer, the call is a traced one after all.
+        held = jax.make_jaxpr(slopes)(*precision.cast(points)).consts
+    with precision_of((points, [x for x in held if is_traced(x)])) as precision:
+        (A, B), (C, D) = precision.deliver(jax.jit(slopes)(*precision.cast(points)))
     plants = [System(A[k], B[k], C[k], D[k], dt) for k in range(count)]
     return plants if 2 in (x.ndim, u.ndim) else plants[0]

@@ -1,0 +1,1 @@
+"""Bounds over boxes of parameters that allow for rounding, in NumPy."""

@@ -1,0 +1,183 @@
+"""Plants that are a function of parameters, each known only to lie in a range."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...linalg.enclosures.formulas import Formula, Unsupported
+from ...linalg.realisation import Realisation
+from ...runtime.compiling import compiled
+from ...runtime.snapshots import Snapshot, snapshot
+from ..arrays import ScalarLike, as_numbers, as_scalar, is_traced
+from ..precision import precision_of
+from .sampling import common_dt
+from .system import System, SystemLike, as_plant, unchecked_system
+
+Ranges: TypeAlias = Mapping[str, tuple[float, float]]
+# A value for each parameter, in the order of the ranges.
+Point: TypeAlias = Float[np.ndarray, " k"]
+
+
+class NoMember(ValueError):
+    """A family's function gives no plant, or another kind of plant, at `point`."""
+
+    point: Point
+
+
+class Family:
+    """The plants `fn(**values)`, for all values in the ranges, such as `R=(0.5, 10)`.
+
+    Write `fn` with `jax.numpy`; it may call `tf`, `linearize` and `discretize`. It is
+    traced once, here, so later changes to what it reads do not reach the family. A
+    function that cannot be traced is called with numbers: its family can be searched,
+    but nothing can be proved of it. All members have one shape and one sampling time.
+    """
+
+    def __init__(self, fn: Callable[..., SystemLike], /, **ranges: tuple[float, float]):
+        if not callable(fn):
+            raise TypeError(f"fn must be a function of the parameters, not {fn!r:.60}")
+        if not ranges:
+            raise ValueError("a Family needs a range, such as Family(fn, R=(0.5, 10))")
+        try:
+            inspect.signature(fn).bind(**ranges)
+        except TypeError as error:
+            raise TypeError(
+                f"the ranges must name the arguments of fn{inspect.signature(fn)}, "
+                f"but they name {', '.join(ranges)}: {error}"
+            ) from None
+        self.fn = fn
+        self.ranges: Ranges = {k: _as_range(k, x) for k, x in ranges.items()}
+        self._code: Snapshot | None = None
+        self._untraced, self._dt, self._first = "", None, None
+        self._trace()
+        self._first = self.member(point_of(self.ranges, {}))
+
+    def _trace(self) -> None:
+        def matrices(_: None, point: Array) -> Realisation:
+            plant = as_plant(self.fn(**dict(zip(self.ranges, point, strict=True))))
+            self._dt = plant.dt
+            return plant.matrices
+
+        try:
+            with precision_of(()):
+                self._code = snapshot(matrices, None, np.zeros(len(self.ranges)))
+        except Exception as error:  # A true fault shows again in the first member.
+            self._untraced = f"code that JAX cannot trace ({type(error).__name__})"
+        if is_traced(self._code):
+            raise TypeError("fn reads a traced value, but a Family must be concrete")
+        if is_traced(self._dt):
+            raise ValueError(
+                "fn's dt must be a plain number: one controller has one sampling time"
+            )
+
+    def at(self, **values: ScalarLike) -> System:
+        """One member. Parameters that are not given take the middles of their ranges.
+
+        Works under `jit`, `vmap` and `grad`.
+        """
+        if not any(isinstance(x, jax.Array) for x in values.values()):
+            return self.member(point_of(self.ranges, values))
+        middles = named(self.ranges, point_of(self.ranges, dict.fromkeys(values, 0.0)))
+        return as_plant(self.fn(**middles | values))
+
+    def member(self, point: Point) -> System:
+        """As `at`, in NumPy, for a value of each parameter in the order of the ranges."""
+        try:
+            if self._code is None:
+                plant = as_plant(self.fn(**named(self.ranges, point)))
+                matrices, dt = plant.matrices, plant.dt
+            else:
+                with precision_of(()):
+                    matrices, dt = _matrices(self._code, point), self._dt
+            matrices = map(as_numbers, "ABCD", map(np.asarray, matrices))
+            plant = unchecked_system(*matrices, dt)
+            _require_alike(plant, self._first or plant)
+        except (ValueError, ArithmeticError) as error:
+            fault = NoMember(f"for the member at {shown(self.ranges, point)}, {error}")
+            fault.point = point
+            raise fault from error
+        return plant
+
+    @property
+    def formula(self) -> Formula:
+        """For a proof: from enclosed parameters to enclosures of A, B, C and D."""
+        if self._code is None:
+            raise Unsupported(self._untraced)
+        return _formula(self._code.code, len(self.ranges))
+
+    def __repr__(self) -> str:
+        return f"Family({shown_ranges(self.ranges)})"
+
+
+@lru_cache(maxsize=32)
+def _formula(code: Any, size: int) -> Formula:
+    """Families that differ only in their ranges share it."""
+    with precision_of(()):
+        return Formula(Snapshot([], [], code), size)
+
+
+@compiled()
+def _matrices(code: Snapshot, point: Array) -> Realisation:
+    return code(point)
+
+
+def _as_range(name: str, value: Any) -> tuple[float, float]:
+    ends = as_numbers(name, value)
+    if is_traced(ends):
+        raise TypeError(f"the range of {name} is traced, but a Family must be concrete")
+    if ends.shape != (2,):
+        raise ValueError(f"the range of {name} must be (low, high), not {value!r:.60}")
+    low, high = map(float, ends)
+    if low > high:
+        raise ValueError(f"the range of {name} is reversed: {low:g} is above {high:g}")
+    return low, high
+
+
+def _require_alike(plant: System, first: System) -> None:
+    sizes = [(x.n_states, x.n_inputs, x.n_outputs) for x in (plant, first)]
+    if sizes[0] != sizes[1]:
+        raise ValueError(
+            f"the numbers of states, inputs and outputs are {sizes[0]}, but in the "
+            f"middle of the ranges they are {sizes[1]}"
+        )
+    common_dt(plant.dt, first.dt, "the plant and the one in the middle of the ranges")
+
+
+def corners(ranges: Ranges) -> tuple[Point, Point]:
+    """The lowest and the highest."""
+    low, high = np.array(list(ranges.values()), float).T
+    return low, high
+
+
+def point_of(ranges: Ranges, values: Mapping[str, Any]) -> Point:
+    """These values, with the middles of the other ranges."""
+    if unknown := [name for name in values if name not in ranges]:
+        raise ValueError(
+            f"there is no parameter {unknown[0]}: the ranges are of {', '.join(ranges)}"
+        )
+    return np.array(
+        [
+            as_scalar(name, values[name]) if name in values else (low + high) / 2
+            for name, (low, high) in ranges.items()
+        ],
+        float,
+    )
+
+
+def named(ranges: Ranges, point: Point) -> dict[str, float]:
+    return dict(zip(ranges, map(float, point), strict=True))
+
+
+def shown(ranges: Ranges, point: Any) -> str:
+    return ", ".join(f"{name}={x:.6g}" for name, x in named(ranges, point).items())
+
+
+def shown_ranges(ranges: Ranges) -> str:
+    return ", ".join(
+        f"{k}=({low:.6g}, {high:.6g})" for k, (low, high) in ranges.items()
+    )

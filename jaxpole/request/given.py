@@ -1,0 +1,51 @@
+"""The task of judging a controller that the caller already has."""
+
+from typing import Any
+
+import numpy as np
+
+from ..model.arrays import as_gain, require_gain_shape
+from ..model.loop import plane_origin
+from ..model.plants.stacks import Stacks, with_dt
+from ..model.plants.system import as_system, in_step, is_system, static_gain
+from ..model.structures.parametric import as_block
+from ..model.structures.static import Unstructured
+from ..model.targets.regions import as_region, require_nonempty
+from .criteria import as_criterion, as_limits, in_step_with_weights
+from .goals import RegionGoal
+from .task import Task
+
+
+def given_task(
+    stacks: Stacks,
+    controller: Any,
+    region: Any = None,
+    limits: Any = (),
+    objective: Any = None,
+) -> Task:
+    """Its `init` is the controller, as the gain of the augmented plant."""
+    shape = stacks[0].n_inputs, stacks[0].n_outputs
+    if is_system(controller) or isinstance(controller, tuple):
+        controller = as_system(controller, "controller")
+        require_gain_shape("controller", controller.D.shape, shape)
+    else:
+        controller = static_gain(as_gain("controller", controller, shape))
+    first, controller = in_step(stacks[0], controller, "plant and controller")
+    stacks, region = with_dt(stacks, first.dt), as_region(region)
+    require_nonempty(region, first.dt)
+    limits = as_limits(limits, stacks)
+    objective = None if objective is None else as_criterion(objective, stacks)
+    stacks = in_step_with_weights(stacks, [objective, *(x.objective for x in limits)])
+    K, goal = (
+        as_block(controller, plane_origin(first)),
+        RegionGoal(region, np.False_, 0.0),
+    )
+    return Task(
+        stacks,
+        Unstructured(*K.shape),
+        goal,
+        objective,
+        init=K,
+        order=controller.n_states,
+        limits=limits,
+    )

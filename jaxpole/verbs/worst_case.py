@@ -1,0 +1,132 @@
+"""The worst that a given controller does, over a list of plants or over ranges."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..model.arrays import as_count, is_traced
+from ..model.plants.family import Family
+from ..model.plants.stacks import as_plants, stacks_of
+from ..model.precision import precision_of
+from ..model.targets.regions import Disc, Region
+from ..model.types import ControllerLike, HasController, PlantLike
+from ..objectives.base import ObjectiveLike, as_objective
+from ..request.freezing import prepared
+from ..request.given import given_task
+from ..request.task import Task
+from ..results.worst import ParameterMargin, WorstCase
+from ..runtime.compiling import compiled
+from ..verdict.judging import judge
+from ..verdict.ranges.extremes import worst_of
+from ..verdict.ranges.growth import margin_of
+from ..verdict.ranges.survey import Survey
+
+
+def worst_case(
+    objective: ObjectiveLike,
+    plant: PlantLike | Family | HasController,
+    controller: ControllerLike | None = None,
+    *,
+    max_boxes: int | None = None,
+) -> WorstCase:
+    """The worst value of an objective under u = -controller(y), and where it occurs.
+
+    `plant` is one plant, a list or a `Family`. A design may stand for the controller, or
+    for both. The worst of a margin is its least, and of anything else its greatest.
+
+    Plants that are listed are all measured, so `bound` is the value; this works under
+    `jit`, `vmap` and `grad`. A `Family` is searched, and for `hinf` and `abscissa` a
+    `bound` within 1% is then proved. If that fails, or takes over `max_boxes`, `proved` is
+    false, and the bound is infinite, or 0 for a margin.
+    """
+    objective, budget = as_objective(objective), _as_budget(max_boxes)
+    plant, controller = _as_pair(plant, controller)
+    if isinstance(plant, Family):
+        with precision_of(()):
+            return worst_of(survey_of(plant, controller, objective=objective), budget)
+    if getattr(controller, "schedule", None) is not None:
+        raise TypeError(
+            "a schedule needs a Family, whose parameters it reads; for one plant, pass "
+            "design.at(...)"
+        )
+    stacks, params = stacks_of(as_plants(plant)), getattr(controller, "params", None)
+    task = given_task(stacks, _law_of(controller), objective=objective)
+    with prepared(task, params) as (precision, task):
+        value, at = precision.deliver(_worst_listed(task, precision.cast(params)))
+    return WorstCase(value, at, value)
+
+
+def parameter_margin(
+    family: Family | HasController,
+    controller: ControllerLike | None = None,
+    region: Region | Disc | None = None,
+    *,
+    max_boxes: int | None = None,
+) -> ParameterMargin:
+    """The factor by which the ranges may grow about their middles, with the poles inside.
+
+    Without a region the loop must stay stable. `lower` is proved and `upper` has a member
+    that fails, within 1% of each other unless `reason` says why not. Above 1, the ranges
+    as they were given are safe. A design may stand for the controller, or for both.
+    """
+    family, controller = _as_pair(family, controller)
+    if not isinstance(family, Family):
+        raise TypeError(
+            f"parameter_margin needs a Family, but was given a {type(family).__name__}"
+        )
+    with precision_of(()):
+        return margin_of(survey_of(family, controller, region), _as_budget(max_boxes))
+
+
+def _as_budget(max_boxes: Any) -> int | None:
+    return None if max_boxes is None else as_count("max_boxes", max_boxes)
+
+
+def _as_pair(plant: Any, controller: Any) -> tuple[Any, Any]:
+    if controller is not None:
+        return plant, controller
+    if getattr(plant, "controller", None) is None:
+        raise TypeError("give a plant and a controller, or a design that has both")
+    if (coverage := getattr(plant, "coverage", None)) is None:
+        return plant.plant, plant
+    if coverage.family is None:
+        raise ValueError(
+            "the design is for a Family, which its file could not hold: pass that too"
+        )
+    return coverage.family, plant
+
+
+def _law_of(controller: Any) -> Any:
+    return getattr(controller, "controller", controller)
+
+
+def survey_of(
+    family: Family,
+    controller: Any,
+    region: Any = None,
+    limits: Any = (),
+    objective: Any = None,
+) -> Survey:
+    """In double precision, whatever the controller's own."""
+    stacks = stacks_of(family.at())
+    task = given_task(stacks, _law_of(controller), region, limits, objective)
+    given = task, getattr(controller, "params", None)
+    if is_traced(given):
+        raise TypeError("a Family is searched and proved in Python, so not under jit")
+    task, params = jax.tree.map(
+        lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, given
+    )
+    with prepared(task, params) as (precision, task):
+        params = precision.cast(params)
+    return Survey(family, task, params, getattr(controller, "schedule", None))
+
+
+@compiled()
+def _worst_listed(task: Task, params: Any) -> tuple[Array, Array]:
+    norm = task.goal.speed(task.plants[0])
+    values = judge(task, task.init, params, norm, confirm=False)[1].findings[-1].value
+    at = jnp.argmax(-values if getattr(task.objective, "is_margin", False) else values)
+    return values[at], at
