@@ -28,6 +28,7 @@ from .model.plants.channels import Channel as Channel
 from .model.plants.channels import partition as partition
 from .model.plants.discretization import discretize as discretize
 from .model.plants.discretization import discretize_poles as discretize_poles
+from .model.plants.family import Family as Family
 from .model.plants.linearization import linearize as linearize
 from .model.plants.ratio import tf as tf
 from .model.plants.system import System as System
@@ -68,3 +69,5 @@ from .verbs.place_output import place_output as place_output
 from .verbs.place_region import place_region as place_region
 from .verbs.robustness import robustness as robustness
 from .verbs.stations import StationByStation as StationByStation
+from .verbs.worst_case import parameter_margin as parameter_margin
+from .verbs.worst_case import worst_case as worst_case
