@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..model.arrays import as_gain, require_gain_shape
+from ..linalg.basics import Tree
+from ..model.arrays import as_gain, is_traced, require_gain_shape
 from ..model.loop import plane_origin
 from ..model.plants.stacks import Stacks, with_dt
 from ..model.plants.system import as_system, in_step, is_system, static_gain
@@ -49,3 +52,18 @@ def given_task(
         order=controller.n_states,
         limits=limits,
     )
+
+
+def on_host(request: Tree) -> Tree:
+    """With NumPy's doubles for JAX's numbers, as all work on a `Family` needs."""
+    if is_traced(request):
+        raise TypeError(
+            "a Family is searched and proved in Python, so not under jit, vmap or grad: "
+            "there, pass a list of its members"
+        )
+
+    def convert(x: Any) -> Any:
+        real = isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jnp.floating)
+        return np.asarray(x, float) if real else x
+
+    return jax.tree.map(convert, request)

@@ -4,18 +4,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from ..model.arrays import as_count, is_traced
+from ..model.arrays import as_count
 from ..model.plants.family import Family
 from ..model.plants.stacks import as_plants, stacks_of
+from ..model.plants.system import unchecked_system
 from ..model.precision import precision_of
 from ..model.targets.regions import Disc, Region
 from ..model.types import ControllerLike, HasController, PlantLike
 from ..objectives.base import ObjectiveLike, as_objective
 from ..request.freezing import prepared
-from ..request.given import given_task
+from ..request.given import given_task, on_host
 from ..request.task import Task
 from ..results.worst import ParameterMargin, WorstCase
 from ..runtime.compiling import compiled
@@ -111,22 +111,25 @@ def survey_of(
     objective: Any = None,
 ) -> Survey:
     """In double precision, whatever the controller's own."""
-    stacks = stacks_of(family.at())
-    task = given_task(stacks, _law_of(controller), region, limits, objective)
-    given = task, getattr(controller, "params", None)
-    if is_traced(given):
-        raise TypeError("a Family is searched and proved in Python, so not under jit")
-    task, params = jax.tree.map(
-        lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, given
-    )
+    schedule, params = getattr(controller, "schedule", None), None
+    if schedule is None:
+        controller, params = _law_of(controller), getattr(controller, "params", None)
+    elif missing := [x for x in schedule.names if x not in family.ranges]:
+        raise ValueError(f"the schedule follows {missing[0]}, which the Family lacks")
+    else:
+        # Its first knot shows the shapes.
+        matrices, params = jax.tree.map(lambda x: x[0], (schedule.matrices, schedule.params))
+        controller = unchecked_system(*matrices, schedule.dt)
+    task = given_task(stacks_of(family.at()), controller, region, limits, objective)
+    task, params = on_host((task, params))
     with prepared(task, params) as (precision, task):
-        params = precision.cast(params)
-    return Survey(family, task, params, getattr(controller, "schedule", None))
+        return Survey(family, task, *precision.cast((params, schedule)))
 
 
 @compiled()
 def _worst_listed(task: Task, params: Any) -> tuple[Array, Array]:
     norm = task.goal.speed(task.plants[0])
     values = judge(task, task.init, params, norm, confirm=False)[1].findings[-1].value
-    at = jnp.argmax(-values if getattr(task.objective, "is_margin", False) else values)
+    assert task.objective is not None
+    at = jnp.argmax(-values if task.objective.is_margin else values)
     return values[at], at

@@ -34,7 +34,7 @@ def margin_of(survey: Survey, max_boxes: int | None) -> ParameterMargin:
             survey.search([0])
             if prove and survey.met[0]:
                 proofs.append(Proof(survey, max_boxes))
-                proofs[-1].region(survey.task.goal.region, 0, np.inf)  # pyright: ignore
+                proofs[-1].region(survey.region, 0, np.inf)
         except NoMember as error:
             return error.point
         except NotProved:

@@ -34,12 +34,13 @@ from ...linalg.enclosures.boxes import Assessment, Corners, Unbounded, cover
 from ...linalg.enclosures.formulas import Unsupported
 from ...linalg.enclosures.matrices import solve
 from ...model.loop import plane_origin
-from ...model.plants.family import Point, shown
-from ...model.structures.parametric import from_block
+from ...model.plants.family import Point, point_of, shown
+from ...model.structures.scheduled import grid_of
 from ...model.targets.regions import Disc, Region, as_region, bounds_of, concrete_excess
 from ...objectives.base import Objective, Sum, terms_of
 from ...objectives.measures import abscissa, gain_norm
 from ...objectives.norms import Norm
+from ...objectives.params import Param
 from ...runtime.progress import current_work
 from .edges import Curve, curves
 from .pencils import Pencil, assess_gain, assess_poles, pencil, state_matrix
@@ -79,7 +80,7 @@ class Proof:
         factor, term = self.survey.signs[number], objective
         while isinstance(term, Sum) and len(term.terms) == 1:
             factor, term = factor * float(term.weights[0]), term.terms[0]
-        if self.survey.schedule is None and all(map(_ignores_plant, terms_of(term))):
+        if self._is_settled(term) and self.survey.badness[number] <= level:
             return self.survey.badness[number]
         if factor > 0 and isinstance(term, Norm) and term.kind == "hinf":
             loop = partial(self._loop, norm=term)
@@ -93,14 +94,24 @@ class Proof:
             return level
         raise NotProved(f"a proof covers regions and peak gains, but not {objective}")
 
+    def _is_settled(self, objective: Objective) -> bool:
+        """Whether the survey has its worst value, as it reads only the controller."""
+        survey = self.survey
+        if survey.schedule is None:
+            terms = terms_of(objective)
+            return all(isinstance(x, Param) or is_named(x, gain_norm) for x in terms)
+        if not isinstance(objective, Param) or objective.absolute:
+            return False
+        # Each entry is linear along each variable, so it is at its worst at a knot.
+        knots = dict(zip(survey.schedule.names, survey.schedule.knots, strict=True))
+        for knot in grid_of(knots):
+            survey.measure(point_of(survey.family.ranges, knot))
+        return True
+
     def _loop(self, parameters: Enclosure, norm: Norm | None = None) -> Pencil:
-        survey, task = self.survey, self.survey.task
         try:
-            plant = survey.family.formula(parameters)
-            if survey.schedule is None:
-                controller = from_block(task.init, task.order, task.plants[0]).matrices
-            else:
-                controller = survey.schedule.enclosed(survey.family.ranges, parameters)
+            plant = self.survey.family.formula(parameters)
+            controller = self.survey.controller(parameters)
         except Unsupported as error:
             raise NotProved(f"a proof cannot follow fn through {error}") from None
         if norm is None:
@@ -231,7 +242,3 @@ class Proof:
 def is_named(objective: Objective, named: Any) -> bool:
     """Whether it is this one of jaxpole's own functions, or a copy."""
     return getattr(objective, "rest", None) is named.rest
-
-
-def _ignores_plant(objective: Objective) -> bool:
-    return is_named(objective, gain_norm)

@@ -2,22 +2,29 @@
 
 import contextlib
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
+from ...linalg.enclosures.arithmetic import Enclosure, Operand
+from ...linalg.enclosures.formulas import Formula
 from ...model.loop import plane_origin
 from ...model.plants.family import Family, Point, corners, point_of
 from ...model.plants.stacks import stacks_of
 from ...model.plants.system import System, at_dt
-from ...model.structures.parametric import as_block
+from ...model.status import Status
+from ...model.structures.parametric import as_block, from_block
+from ...model.structures.scheduled import Schedule
+from ...request.goals import RegionGoal
 from ...request.task import Task
 from ...runtime.compiling import compiled
 from ...runtime.progress import current_work
-from ..judging import judge
+from ..judging import Verdict, judge
 
 # At most so many corners are tried, and so many points inside for each parameter.
 _CORNERS, _SAMPLES = 64, 12
@@ -33,6 +40,13 @@ class _Endless(Exception):
     """Nothing can be worse than what was just found."""
 
 
+class Judged(NamedTuple):
+    plants: tuple[System, ...]
+    poles: Complex[np.ndarray, "members n"]
+    values: Float[np.ndarray, "requirements members"]
+    status: int
+
+
 class Survey:
     """What is known so far of a controller on the members of a family.
 
@@ -41,16 +55,14 @@ class Survey:
     of each is its value times its sign in `signs`, and infinite if it is unknown.
     """
 
-    def __init__(self, family: Family, task: Task, params: Any, schedule: Any = None):
-        self.family, self.task, self.params, self.schedule = (
-            family,
-            task,
-            params,
-            schedule,
-        )
-        lower = [False, *(getattr(x, "lower", False) for x in task.limits)]
-        if task.objective is not None:
-            lower.append(getattr(task.objective, "is_margin", False))
+    def __init__(
+        self, family: Family, task: Task, params: Any, schedule: Schedule | None = None
+    ):
+        assert isinstance(task.goal, RegionGoal)
+        self.family, self.task, self.region = family, task, task.goal.region
+        self.params, self.schedule = params, schedule
+        lower = [False, *(x.lower for x in task.limits)]
+        lower += [] if task.objective is None else [task.objective.is_margin]
         self.signs = np.where(lower, -1.0, 1.0)
         self.confine(*corners(family.ranges))
 
@@ -61,20 +73,40 @@ class Survey:
         self.values, self.met = self.badness.copy(), np.ones(len(self.signs), bool)
         self.points = np.tile(point_of(self.family.ranges, {}), (len(self.signs), 1))
 
-    def controller_at(self, point: Point) -> tuple[Any, Any]:
-        """The gain of the augmented plant, and the parameters that it came from."""
-        if self.schedule is None:
-            return self.task.init, self.params
-        controller, params = self.schedule.at(self.family.ranges, point)
-        return as_block(controller, plane_origin(controller)), params
+    def _followed(self, point: Any) -> list[Any]:
+        assert self.schedule is not None
+        return [point[list(self.family.ranges).index(x)] for x in self.schedule.names]
+
+    @cached_property
+    def controller(self) -> Callable[[Enclosure], Sequence[Operand]]:
+        """For a proof: from enclosed parameters to the controller's matrices."""
+        if (schedule := self.schedule) is None:
+            fixed = from_block(self.task.init, self.task.order, self.task.plants[0])
+            return lambda _: fixed.matrices
+        size = len(self.family.ranges)
+        return Formula(lambda x: schedule(*self._followed(x))[0].matrices, size)
+
+    def _judged(self, point: Point) -> tuple[System, Any]:
+        plant = at_dt(self.family.member(point), self.task.plants[0].dt)
+        K, params = self.task.init, self.params
+        if self.schedule is not None:
+            K, params = _scheduled(self.schedule, self._followed(point))
+        task = replace(self.task, plants=stacks_of(plant), init=K)
+        return plant, jax.tree.map(np.asarray, _findings(task, params))
+
+    def verdict(self, points: Sequence[Point], claimed: Status) -> Judged:
+        """On these members together. What is `claimed` only explains a failure."""
+        plants, found = zip(*map(self._judged, points), strict=True)
+        poles, verdict = jax.tree.map(lambda *rows: np.concatenate(rows), *found)
+        values = np.array([x.value for x in verdict.findings])
+        return Judged(plants, poles, values, int(verdict.status(claimed)))
 
     def measure(self, point: Point) -> Float[np.ndarray, " requirements"]:
         """The verdict's badness of one member, which is kept wherever it is the worst."""
         point = np.clip(point, self.low, self.high)
-        plant: System = at_dt(self.family.member(point), self.task.plants[0].dt)
-        K, params = self.controller_at(point)
-        task = replace(self.task, plants=stacks_of(plant), init=K)
-        values, met = map(np.asarray, _findings(task, params))
+        _, (_, (findings, firm)) = self._judged(point)
+        values, met = map(np.concatenate, zip(*(x[:2] for x in findings), strict=True))
+        met[0] &= firm[0]
         badness = np.where(np.isnan(values), np.inf, self.signs * values)
         worse = (self.met & ~met) | ((badness > self.badness) & (self.met == met))
         self.badness[worse], self.values[worse] = badness[worse], values[worse]
@@ -145,8 +177,12 @@ class Survey:
 
 
 @compiled()
-def _findings(task: Task, params: Any) -> tuple[Array, Array]:
-    norm = task.goal.speed(task.plants[0])
-    findings = judge(task, task.init, params, norm, confirm=False)[1].findings
-    values, met = zip(*((x.value, x.met) for x in findings), strict=True)
-    return jnp.concatenate(values), jnp.concatenate(met)
+def _findings(task: Task, params: Any) -> tuple[Array, Verdict]:
+    measured, verdict = judge(task, task.init, params, task.goal.speed(task.plants[0]))
+    return measured.poles[0], verdict
+
+
+@compiled()
+def _scheduled(schedule: Schedule, values: list[Array]) -> tuple[Array, Any]:
+    controller, params = schedule(*values)
+    return as_block(controller, plane_origin(controller)), params

@@ -1,0 +1,99 @@
+"""What a design for a `Family` knows beyond one for a list of plants."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ..model.plants.family import Family, Point, Ranges, named, shown, shown_ranges
+from ..model.structures.parametric import Parametric
+from ..model.structures.pid import PID, pid_family
+from ..model.structures.scheduled import Knots, Schedule, grid_of
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coverage:
+    """The `ranges`, and the parameters of the `members` that are the design's plants.
+
+    They are those that it was tuned on, and the worst for the region and for each limit.
+    `bounds` has a proved bound for each limit, or None. A file keeps no `family`.
+    """
+
+    ranges: Ranges
+    points: Float[np.ndarray, "members k"]
+    proved: bool
+    bounds: tuple[float | None, ...]
+    knots: Knots = field(default_factory=dict)
+    family: Family | None = None
+    law: Parametric | None = None
+    """A schedule's function as it was when it was tuned."""
+    measured_at: Callable[[Any, Point], Any] | None = None
+    """The verdict on one member, which comes from above this floor."""
+
+    @property
+    def members(self) -> list[dict[str, float]]:
+        return [named(self.ranges, x) for x in self.points]
+
+    def __repr__(self) -> str:
+        proof = "proved" if self.proved else "not proved"
+        return f"Coverage({shown_ranges(self.ranges)}; {len(self.points)} members; {proof})"
+
+
+def is_scheduled(design: Any) -> bool:
+    return design.coverage is not None and bool(design.coverage.knots)
+
+
+def schedule_of(design: Any) -> Schedule:
+    knots, law = design.coverage.knots, design.coverage.law
+    if design.structure is None:
+        raise ValueError(
+            "the schedule is of a Parametric, whose function its file could not hold: "
+            "interpolate design.params over design.coverage.knots, and call fn on that"
+        )
+    if isinstance(design.structure.structure, PID):
+        law = pid_family(design.structure.structure, design.plant[0])
+    tables = jax.tree.map(
+        lambda x: x.reshape(len(grid_of(knots)), *x.shape[len(knots) :]),
+        (design.controller.matrices, design.params),
+    )
+    return Schedule(tuple(knots), tuple(knots.values()), *tables, law, design.controller.dt)
+
+
+def coverage_rows(design: Any) -> list[tuple[str, str]]:
+    """The lines of a report that are about the ranges."""
+    if (coverage := design.coverage) is None:
+        return []
+    tightest = shown(coverage.ranges, coverage.points[np.argmin(design.margin)])
+    bounds = [
+        f"{limit.name} {'>=' if limit.lower else '<='} {bound:.6g}"
+        for limit, bound in zip(design.limits, coverage.bounds, strict=True)
+        if bound is not None
+    ]
+    proved = ["the region"] * coverage.proved + bounds
+    return [
+        ("ranges", shown_ranges(coverage.ranges)),
+        ("margin", f"{np.min(design.margin):.3g}, at {tightest}"),
+        *[("proved", ", ".join(proved))] * bool(proved),
+    ]
+
+
+def table_rows(design: Any) -> list[tuple[str, str]]:
+    """A line for each knot of a schedule."""
+    knots, values = design.coverage.knots, design.params
+    flat = isinstance(values, dict) and all(hasattr(x, "ndim") for x in values.values())
+    values = values if flat else {"K": design.K}
+    numbers: Any = {"float_kind": "{:.6g}".format}
+    lines = []
+    for knot, index in zip(
+        grid_of(knots), np.ndindex(*map(len, knots.values())), strict=True
+    ):
+        entries = (
+            f"{name} {np.array2string(np.squeeze(x[index]), 10**6, formatter=numbers)}"
+            for name, x in values.items()
+        )
+        text = f"{shown(knots, knot.values())}: {', '.join(entries)}".replace("\n", "")  # pyright: ignore
+        lines.append(("" if lines else "table", text))
+    return lines

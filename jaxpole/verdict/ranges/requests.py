@@ -1,0 +1,56 @@
+"""Whether a region and limits hold on a whole family: by search, and then by proof."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.plants.family import Point
+from .proof import NotProved, Proof
+from .survey import Survey
+
+
+class Review(NamedTuple):
+    wanting: list[Point]
+    """The members that miss, or that leave a proof too little room."""
+    bounds: tuple[float | None, ...]
+    """For each limit, what was proved."""
+    doubt: str
+    """Why the request is not proved; empty if it is."""
+
+    @classmethod
+    def unproved(cls, survey: Survey, doubt: str, wanting: list[Point]) -> "Review":
+        return cls(wanting, (None,) * len(survey.task.limits), doubt)
+
+
+def review(survey: Survey, room: float, cost: float | None) -> Review:
+    """After a search, find what falls short by the share `room`, or else prove it all.
+
+    With `cost`, a member whose objective is worse than that by the same share is wanting.
+    """
+    limits, proof = survey.task.limits, Proof(survey)
+    levels = survey.signs[1 : 1 + len(limits)] * [float(x.bound) for x in limits]
+    alarms = np.full(len(survey.signs), np.inf)
+    alarms[1 : 1 + len(limits)] = levels - room * np.abs(levels)
+    if cost is not None:
+        alarms[-1] = cost + room * abs(cost)
+
+    def wanting() -> list[Point]:
+        return list(np.unique(survey.points[~survey.met | (survey.badness > alarms)], axis=0))
+
+    bounds: list[float | None] = [None] * (1 + len(limits))
+    doubts = []
+    for number, limit in enumerate((None, *limits)):
+        if wanting():
+            break
+        try:
+            if limit is None:
+                proof.region(survey.region, 0, np.inf)
+            else:
+                level, alarm = levels[number - 1], alarms[number]
+                found = proof.bound(limit.objective, level, number, alarm)
+                bounds[number] = float(survey.signs[number] * found)
+        except NotProved as error:
+            doubts.append(str(error))
+    if wanting():
+        return Review.unproved(survey, "a member has too little room", wanting())
+    return Review([], tuple(bounds[1:]), "; ".join(dict.fromkeys(doubts)))
