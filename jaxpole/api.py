@@ -43,6 +43,7 @@ from .model.servo import state_servo as state_servo
 from .model.status import Status as Status
 from .model.structures.parametric import Parametric as Parametric
 from .model.structures.pid import PID as PID
+from .model.structures.scheduled import Scheduled as Scheduled
 from .model.structures.static import Affine as Affine
 from .model.structures.static import Decentralized as Decentralized
 from .model.structures.static import Pattern as Pattern

@@ -36,7 +36,9 @@ class Members:
         given = grid_of(knots)
         placed = [*given, *grid_of(cells)] if knots else []
         count = max(_PLACES, len(placed) + len(given) * (k > len(knots)))
-        ends = np.array(list(itertools.islice(itertools.product((0, 1), repeat=k), count)))
+        ends = np.array(
+            list(itertools.islice(itertools.product((0, 1), repeat=k), count))
+        )
         if 2**k > count:
             # Opposite corners, in pairs.
             ends = np.repeat(rng.integers(0, 2, (count, k)), 2, axis=0)[:count]
@@ -57,7 +59,10 @@ class Members:
         for point in new:
             if needed.all():
                 points = np.vstack([points, points[-_PLACES:]])
-                needed, slack = np.pad(needed, (0, _PLACES)), np.pad(slack, (0, _PLACES))
+                needed, slack = (
+                    np.pad(needed, (0, _PLACES)),
+                    np.pad(slack, (0, _PLACES)),
+                )
             place = np.flatnonzero(~needed)[np.argmax(slack[~needed])]
             points[place], needed[place] = point, True
         return replace(self, points=points, needed=needed, rounds=self.rounds + 1)

@@ -97,10 +97,11 @@ def make_start(task: Task, problem: Problem, index: Array) -> Start:
     random = problem.random_params(_key(task.seed, index))
     first = jnp.zeros_like(random) if task.init is None else problem.params(task.init)
     may_rest = problem.structure.may_rest or task.init is not None
-    if task.order and not isinstance(task.structure, ParametricMap):
+    unscheduled = getattr(task.structure, "maps", task.structure)
+    if task.order and not isinstance(unscheduled, ParametricMap):
         # A compensator with no connections is a saddle, which no method leaves.
         K = problem.gain(first)
-        idle = ~jnp.any(K[-task.order :]) & ~jnp.any(K[:, -task.order :])
+        idle = ~jnp.any(K[..., -task.order :, :]) & ~jnp.any(K[..., -task.order :])
         first = first + jnp.where(idle, 0.3 if task.init is None else 0.01, 0) * random
         may_rest = task.init is not None
     drawn = task.structure.spread(sizes[(index - 1) % len(sizes)] * random)

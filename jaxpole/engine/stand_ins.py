@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import reduce
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,9 @@ from .search import Candidate, search
 _TOLERANCE = 1e-4
 # A miss that the task repeats to within this share is not the stand-in's fault.
 _SAME_MISS = 1e-2
+
+Cheap = TypeVar("Cheap")
+Found = TypeVar("Found")
 
 
 class StandIn(NamedTuple):
@@ -50,19 +54,39 @@ def _reduced_models(task: Task) -> StandIn | None:
     return larger()
 
 
+def refine(
+    stand_in: Cheap | None, attempt: Callable[[Cheap], tuple[Found, Cheap | None]]
+) -> list[Found]:
+    """All that was found, the last word last.
+
+    `attempt` searches on a stand-in and judges on the real thing. It gives that verdict,
+    and a truer stand-in if there is need of one.
+    """
+    judged = []
+    while stand_in is not None:
+        found, stand_in = attempt(stand_in)
+        judged.append(found)
+    return judged
+
+
 def solve_concrete(task: Task, plan: Plan) -> tuple[Candidate, Plan]:
     """As `solve`, with a plan whose `shortcut` says what was done.
 
     If no stand-in will do, the search runs on the task itself, from the last gain found.
     """
-    stand_in, best = _reduced_models(task) if plan.stand_in_starts else None, None
-    while stand_in is not None:
+    served: list[str] = []
+
+    def attempt(stand_in: StandIn) -> tuple[Candidate, StandIn | None]:
         found, judged = _search_on(stand_in, task, plan)
-        best = _with_work_of(best, judged)
         if np.asarray(judged.status) == Status.SUCCESS or _misses_alike(found, judged):
-            note = f"searched on {stand_in.name}, judged on the whole plant"
-            return conclude(task, best, plan.lenient), replace(plan, shortcut=note)
-        stand_in = stand_in.refined(judged)
+            served.append(stand_in.name)
+        return judged, None if served else stand_in.refined(judged)
+
+    first = _reduced_models(task) if plan.stand_in_starts else None
+    best = reduce(_with_work_of, refine(first, attempt), None)
+    if served and best is not None:
+        note = f"searched on {served[0]}, judged on the whole plant"
+        return conclude(task, best, plan.lenient), replace(plan, shortcut=note)
     takes_init = task.init is None and not isinstance(task.structure, ParametricMap)
     if best is not None and takes_init and np.isfinite(best.measured.K).all():
         task = replace(task, init=best.measured.K)

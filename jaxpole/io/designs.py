@@ -14,6 +14,7 @@ from ..model.plants.system import System
 from ..model.status import Status
 from ..model.structures.parametric import Parametric
 from ..model.structures.pid import PID
+from ..model.structures.scheduled import Scheduled
 from ..model.structures.static import Affine, Decentralized, Pattern
 from ..model.targets.regions import Disc, Region
 from ..objectives.base import Function, Magnitude, Sum, terms_of
@@ -22,6 +23,7 @@ from ..objectives.measures import NAMED, LQCost
 from ..objectives.norms import Norm
 from ..objectives.params import Param
 from ..objectives.steps import StepFigure
+from ..results.coverage import Coverage
 from ..results.data import Path, Stats
 from ..results.design import Design
 from ..results.limits import MeasuredLimit, MeasuredLowerLimit
@@ -52,7 +54,7 @@ _LAYOUTS = {
             "note": "_note",
             "ignores": "_ignores",
         },
-        {"verb": "", "note": "", "limits": (), "ignores": False},
+        {"verb": "", "note": "", "limits": (), "ignores": False, "coverage": None},
     ),
     "Stats": _Layout(
         Stats,
@@ -71,8 +73,12 @@ _LAYOUTS = {
         },
         {"ending": 0, "loosened": False},
     ),
-    "Limit": _Layout(MeasuredLimit, "values bound objective name"),
-    "LowerLimit": _Layout(MeasuredLowerLimit, "values bound objective name"),
+    "Limit": _Layout(MeasuredLimit, "values bound objective name", {}, {"places": ()}),
+    "LowerLimit": _Layout(
+        MeasuredLowerLimit, "values bound objective name", {}, {"places": ()}
+    ),
+    "Coverage": _Layout(Coverage, "ranges points proved bounds knots"),
+    "Scheduled": _Layout(Scheduled, "structure knots names"),
     "Magnitude": _Layout(Magnitude, "term"),
     "Param": _Layout(Param, "name index absolute worst"),
     "Margin": _Layout(Margin, "kind side port"),
@@ -100,7 +106,7 @@ VERSION = 1 + len(_UPGRADES)
 def to_document(design: Design) -> dict[str, Any]:
     if is_traced(design):
         raise TypeError("a traced design cannot be saved: return it from jit first")
-    if isinstance(design.structure, Parametric):
+    if isinstance(getattr(design.structure, "structure", design.structure), Parametric):
         # A function is not data. Its params and its controller are.
         failed = (
             isinstance(design.status, Status) and design.status > Status.APPROXIMATE

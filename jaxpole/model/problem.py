@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex, Float, PRNGKeyArray
 from ..linalg.basics import or_one
 from ..linalg.eigen import eigvals, invariant_projector, with_modes_at
 from .loop import plane_origin, through
-from .plants.stacks import Stacks, each, each_plant
+from .plants.stacks import Stacks, each, each_plant, own_gains
 from .plants.system import System
 from .structures.static import GainMap
 from .units import Units, dynamics
@@ -108,7 +108,8 @@ class Problem(eqx.Module):
     def closed_loops(self, params: Float[Array, " q"]) -> list[Float[Array, "N n n"]]:
         K = self.gain(params)
         return [
-            each(lambda plant: plant.closed_loop(K), stack) for stack in self.stacks
+            each(lambda plant, K=K: plant.closed_loop(K), stack, *own_gains(K))
+            for stack in self.stacks
         ]
 
     def poles(self, params: Float[Array, " q"]) -> Complex[Array, " all"]:

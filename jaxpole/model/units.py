@@ -88,6 +88,7 @@ def loop_units(
     responses = jnp.concatenate([each_plant(response, stack) for stack in plants])
     inputs, outputs = _port_units(jnp.max(responses, axis=0))
     K = structure.tuned_to(low, inputs, outputs).gain(jnp.zeros(structure.size, dtype))
+    K = K[0] if K.ndim == 3 else K  # of a schedule
     if order:
         own = _controller_units(K, inputs, outputs, low)
         inputs, outputs = jnp.append(inputs, low * own), jnp.append(outputs, own)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..linalg.basics import soft_max
 from ..model.arrays import STATIC, record
 from ..model.loop import Loop, augment, close, plane_origin
-from ..model.plants.stacks import Stacks, each, each_plant, joined
+from ..model.plants.stacks import Stacks, each, each_plant, joined, own_gains
 from ..model.plants.system import System
 from ..model.precision import precision_of
 from ..model.problem import Criterion, Problem, make_problem
@@ -126,7 +126,13 @@ class Task:
     ) -> list[Any]:
         """For each stack, a function of each loop. `described` is as `Design.params`."""
 
-        def of_plant(plant: System, number: Array, ignored: Ignored | None) -> Any:
+        def of_plant(
+            plant: System,
+            number: Array,
+            ignored: Ignored | None,
+            K: Array = K,
+            described: Any = described,
+        ) -> Any:
             loop = close(plant, K, self.order, self.feedthrough)
             return function(
                 loop._replace(params=described, number=number, _ignored=ignored)
@@ -136,7 +142,7 @@ class Task:
         numbers = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
         ignored = [Ignored(*x[:3]) for x in self.ignored or ()] or [None] * len(ends)
         rows = zip(self.plants, numbers, ignored, strict=True)
-        return [each_plant(of_plant, *row) for row in rows]
+        return [each_plant(of_plant, *row, *own_gains(K, described)) for row in rows]
 
     def values(
         self, objective: Objective, K: Float[Array, "m p"], described: Any
@@ -180,7 +186,7 @@ class Task:
             pairs = zip(ready, signs, strict=True)
             return [rising_pieces(*x, loop).astype(K.dtype) for x in pairs]
 
-        cost, over = K[0, :0], [K[0, :0]]
+        cost, over = K.ravel()[:0], [K.ravel()[:0]]
         each = self.each_loop(of_loop, K, described)
         for asked, sign, *stacks in zip(wanted, signs, *each, strict=True):
             flat = jnp.concatenate([x.ravel() for x in stacks])

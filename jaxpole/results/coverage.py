@@ -59,7 +59,9 @@ def schedule_of(design: Any) -> Schedule:
         lambda x: x.reshape(len(grid_of(knots)), *x.shape[len(knots) :]),
         (design.controller.matrices, design.params),
     )
-    return Schedule(tuple(knots), tuple(knots.values()), *tables, law, design.controller.dt)
+    return Schedule(
+        tuple(knots), tuple(knots.values()), *tables, law, design.controller.dt
+    )
 
 
 def coverage_rows(design: Any) -> list[tuple[str, str]]:

@@ -9,6 +9,7 @@ import numpy as np
 from ..model.arrays import STATIC, AnyArray, is_traced, namespace, record
 from ..model.status import Status
 from ..model.targets.regions import Region
+from .coverage import Coverage
 from .limits import MeasuredLimit
 
 
@@ -97,6 +98,7 @@ class DesignData:
     _status: AnyArray
     _obstacles: AnyArray
     order: int | tuple[int, ...] = field(metadata=STATIC, default=0)
+    coverage: Coverage | None = field(metadata=STATIC, default=None)
     _reason: str = field(metadata=STATIC, default="")
     _verb: str = field(metadata=STATIC, default="")
     """The call that was made, unless it was `place_output` or `place_region`."""

@@ -6,17 +6,19 @@ from jaxtyping import Array
 
 from ..linalg.determinant import invert
 from ..linalg.eigen import eig
-from ..model.arrays import AnyArray, is_traced, record
+from ..model.arrays import AnyArray, ScalarLike, is_traced, record
 from ..model.loop import close, plane_origin
 from ..model.plants.stacks import is_single
 from ..model.plants.system import System
 from ..model.precision import precision_of
 from ..model.status import Status
 from ..model.structures.parametric import as_block
+from ..model.structures.scheduled import Schedule
 from ..model.targets.poles import pair
 from ..runtime.compiling import compiled
 from . import report
 from .advice import FAILURES, advice
+from .coverage import is_scheduled, member_design, schedule_of
 from .data import DesignData
 
 
@@ -35,8 +37,28 @@ class Design(DesignData):
     - `success`, `status`, and a `message` with the cause of a failure and a next step
     - `stats`, and the `path` of a flow that was asked to save it
 
-    For several plants, `poles`, `error` and `margin` have an entry for each.
+    For several plants, `poles`, `error` and `margin` have an entry for each. For a
+    `Family` they are the members that `coverage` lists. With a `Scheduled` structure, `K`,
+    `controller` and `params` are tables, whose first axes run over the knots.
     """
+
+    @property
+    def proved(self) -> bool:
+        """Whether the region and the limits were proved for every member of a `Family`."""
+        return self.coverage is not None and self.coverage.proved
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """If it has one: `schedule(*values)` gives the controller and its params."""
+        return schedule_of(self) if is_scheduled(self) else None
+
+    def at(self, **values: ScalarLike) -> "Design":
+        """An ordinary design, for one member of its `Family`.
+
+        Parameters that are not given take the middles of their ranges. A design from a
+        file has no such plant, and so gives the controller alone.
+        """
+        return member_design(self, values)
 
     def pole_sensitivity(self) -> AnyArray:
         """How far each of `poles` moves for a unit change of the closed loop's matrix.

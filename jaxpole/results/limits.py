@@ -17,6 +17,8 @@ class MeasuredLimit:
     objective: Any
     """None if it is a function of the caller's, and the design came from a file."""
     name: str = field(metadata=STATIC)
+    places: tuple[str, ...] = field(metadata=STATIC, default=())
+    """For members of a family, the parameters of each."""
 
     lower: ClassVar[bool] = False
 
@@ -41,6 +43,7 @@ class MeasuredLimit:
             return f"{self.name} {sign} bound, traced or for a batch"
         worst = (np.argmin if self.lower else np.argmax)(self.values)
         where = f" on plant {worst}" if len(self.values) > 1 else ""
+        where = f" at {self.places[worst]}" if self.places else where
         unit = getattr(self.objective, "unit", "")
         limit = f"its {'lower ' * self.lower}limit of {self.bound:.6g}{unit}"
         if np.isnan(self.value):

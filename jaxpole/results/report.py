@@ -12,6 +12,7 @@ from ..model.plants.stacks import is_single
 from ..model.status import Ending, Status
 from .advice import advice, more_hardware, one_of
 from .controllers import delay_samples, parameter_rows, remarks
+from .coverage import coverage_rows, is_scheduled, table_rows
 from .data import DesignData
 from .fixed_modes import explain_fixed_modes, explain_weak_modes
 from .margins import margin_rows
@@ -139,7 +140,7 @@ def message(design: DesignData) -> str:
         text = f"{status}: {_measure(design)}{_about_cost(design)}"
         if design._note:
             text += f"; {design._note}"
-        text = "; ".join([text, *remarks(design)])
+        text = text if is_scheduled(design) else "; ".join([text, *remarks(design)])
         if len(design.fixed_modes):
             text += f"; fixed modes ignored: {format_poles(design.fixed_modes)}"
         if missed := _missed(design):
@@ -189,7 +190,9 @@ def rows(design: DesignData) -> list[tuple[str, str]]:
     lines, stats = [("K", gain)], design.stats
     if np.any(design.order):
         lines.append(("order", f"{design.order}; K is the controller's D"))
-    lines += parameter_rows(design)
+    lines = (
+        table_rows(design) if is_scheduled(design) else lines + parameter_rows(design)
+    )
     if design.plant is None or is_single(design.plant):
         lines.append(("poles", format_poles(design.poles)))
     elif len(design.poles) <= 5:
@@ -201,7 +204,8 @@ def rows(design: DesignData) -> list[tuple[str, str]]:
     if design.cost is not None:
         lines.append(("cost", f"{design.cost:.7g}"))
     lines += [("limit", repr(limit)) for limit in design.limits]
-    if design.plant is not None and np.isfinite(design.K).all():
+    lines += coverage_rows(design)
+    if design.plant is not None and design.K.ndim == 2 and np.isfinite(design.K).all():
         lines += margin_rows(design)
     return [
         *lines,

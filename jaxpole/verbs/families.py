@@ -49,10 +49,14 @@ def design_for(
     **request: Any,
 ) -> Design:
     """`plan_for(task, near)` picks the solvers, and the `request` is as for `make_task`."""
-    goal, structure, limits, init, request = on_host((goal, structure, limits, init, request))
+    goal, structure, limits, init, request = on_host(
+        (goal, structure, limits, init, request)
+    )
     middle, objective = family.at(), request["objective"]
     limits = as_limits(limits, stacks_of(middle))
-    knots = structure.knots_for(family.ranges) if isinstance(structure, Scheduled) else {}
+    knots = (
+        structure.knots_for(family.ranges) if isinstance(structure, Scheduled) else {}
+    )
     worst_counts = objective is not None and request["aggregate"] == "worst"
     latest: Design | None = None
 
@@ -80,7 +84,9 @@ def design_for(
             )
         else:
             design = run(task := task_from(init=start), plan_for(task, near), *record)
-        coverage = Coverage(family.ranges, members.points, False, (), knots, family, law)
+        coverage = Coverage(
+            family.ranges, members.points, False, (), knots, family, law
+        )
         return replace(design, coverage=coverage)
 
     def attempt(members: Members) -> tuple[Design, Members | None]:
@@ -107,7 +113,9 @@ def design_for(
             # A design that is known only on the members that it was tuned on is none.
             raise DesignInterrupted(latest) from None
     design = designs[-1]
-    steps, starts = np.sum([(x.stats.steps, x.stats.starts) for x in designs], 0).tolist()
+    steps, starts = np.sum(
+        [(x.stats.steps, x.stats.starts) for x in designs], 0
+    ).tolist()
     return replace(design, stats=replace(design.stats, steps=steps, starts=starts))
 
 
@@ -137,7 +145,9 @@ def _failed(design: Design) -> Design:
     named = " and ".join(f"({x})" for x in places[:_NAMED])
     named += f" and {len(places) - _NAMED} more" * (len(places) > _NAMED)
     note = f"the members that conflict are {named}"
-    design = _with_places(design, replace(coverage, bounds=(None,) * len(design.limits)))
+    design = _with_places(
+        design, replace(coverage, bounds=(None,) * len(design.limits))
+    )
     return replace(design, _note=note if places[1:] else f"the member {named} misses")
 
 
@@ -152,7 +162,9 @@ def _measured(
         plant=found.plants,
         poles=found.poles,
         margin=-found.values[0],
-        cost=None if design.cost is None else float(costs.max() if worst else costs.mean()),
+        cost=None
+        if design.cost is None
+        else float(costs.max() if worst else costs.mean()),
         limits=measured_limits(limits, found.values[1:]),
         region=survey.region,
         success=found.status == Status.SUCCESS,
@@ -175,7 +187,11 @@ def _judged(
         bounds=found.bounds,
         measured_at=partial(_member_design, survey, limits),
     )
-    note = f"searched, not proved: {found.doubt}" if found.doubt else "proved for every member"
+    note = (
+        f"searched, not proved: {found.doubt}"
+        if found.doubt
+        else "proved for every member"
+    )
     design = _with_places(design, coverage)
     return replace(design, _note=note) if design.success else _failed(design)
 
@@ -184,4 +200,6 @@ def _member_design(survey: Survey, limits: Any, design: Design, point: Point) ->
     with precision_of(()):
         design = _measured(design, survey, limits, False, [point])
     margin: Any = design.margin
-    return replace(design, plant=design.plant[0], poles=design.poles[0], margin=margin[0])
+    return replace(
+        design, plant=design.plant[0], poles=design.poles[0], margin=margin[0]
+    )

@@ -8,8 +8,10 @@ from jaxtyping import Array
 
 from ..engine.ignoring import ignoring_fixed_modes
 from ..model.arrays import as_tolerance
+from ..model.plants.family import Family
 from ..model.plants.stacks import as_plants
 from ..model.structures.compensators import AnyStructure
+from ..model.structures.scheduled import Scheduled
 from ..model.targets.regions import Disc, Region, as_region, require_nonempty
 from ..model.types import ControllerLike, OrderLike, PlantLike
 from ..objectives import Limit
@@ -21,6 +23,7 @@ from ..results.design import Design, checked
 from ..solvers.base import RegionSolver
 from ..solvers.region.gradient_projection import GradientProjectionFlow
 from .delivery import run
+from .families import place_family
 from .orders import lowest_order, orders_to_try
 from .plans import region_plan
 
@@ -29,10 +32,10 @@ if TYPE_CHECKING:
 
 
 def place_region(
-    plant: PlantLike,
+    plant: PlantLike | Family,
     region: Region | Disc | None = None,
     *,
-    structure: AnyStructure | None = None,
+    structure: AnyStructure | Scheduled | None = None,
     order: OrderLike = 0,
     relax: bool = False,
     ignore_fixed: bool = False,
@@ -66,9 +69,23 @@ def place_region(
 
     With `ignore_fixed`, modes that are proved fixed may stay outside the region, even
     unstable ones, and `Design.fixed_modes` lists them. It needs concrete input.
+
+    For a `Family` it tunes on a few members, adds worse ones until it finds none, and then
+    proves the region and the limits for all: see `Design.proved`. Only there may the
+    structure be `Scheduled`.
     """
-    plants, region = as_plants(plant), as_region(region)
+    region = as_region(region)
     goal = RegionGoal(region, np.bool_(relax), as_tolerance("rtol", rtol))
+    if isinstance(plant, Family) or isinstance(structure, Scheduled):
+        request = dict(
+            objective=objective, limits=limits, aggregate=aggregate, init=init
+        )
+        search = solver, starts, optimizer
+        found = place_family(
+            plant, goal, search, structure, order, ignore_fixed, seed=seed, **request
+        )
+        return checked(found, throw)
+    plants = as_plants(plant)
 
     def design(order: Any) -> Design:
         task = make_task(

@@ -118,7 +118,9 @@ def survey_of(
         raise ValueError(f"the schedule follows {missing[0]}, which the Family lacks")
     else:
         # Its first knot shows the shapes.
-        matrices, params = jax.tree.map(lambda x: x[0], (schedule.matrices, schedule.params))
+        matrices, params = jax.tree.map(
+            lambda x: x[0], (schedule.matrices, schedule.params)
+        )
         controller = unchecked_system(*matrices, schedule.dt)
     task = given_task(stacks_of(family.at()), controller, region, limits, objective)
     task, params = on_host((task, params))

@@ -97,6 +97,11 @@ def each_plant(function: Callable[..., Any], stack: System, *others: Any) -> Any
     )
 
 
+def own_gains(K: Any, *others: Any) -> tuple[Any, ...]:
+    """What `each` must map beside a stack: a schedule has a gain for each plant."""
+    return (K, *others) if K.ndim == 3 else ()
+
+
 def joined(parts: Any) -> Any:
     """Concatenate what was computed for each stack along the axis of the plants."""
     return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)

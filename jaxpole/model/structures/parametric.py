@@ -110,9 +110,12 @@ class ParametricMap(GainMap):
         return found
 
     def gain(self, params: Array) -> Array:
-        K = self.family.controller(self._unravel(params))
+        return self.gain_of(self._unravel(params)).astype(params.dtype)
+
+    def gain_of(self, described: Any) -> Array:
+        K = self.family.controller(described)
         K = as_block(K, self.origin) if isinstance(K, System) else K
-        return jnp.asarray(K, params.dtype).reshape(self.shape)
+        return jnp.asarray(K).reshape(self.shape)
 
     def params(self, K: Array) -> Array:
         raise TypeError("a Parametric starts from its params: see `started_at`")

@@ -82,7 +82,9 @@ def _as_knots(name: str, value: Any) -> np.ndarray:
 
 def grid_of(knots: Knots) -> list[dict[str, float]]:
     """Each knot, in the order of the flattened table."""
-    return [dict(zip(knots, x, strict=True)) for x in itertools.product(*knots.values())]
+    return [
+        dict(zip(knots, x, strict=True)) for x in itertools.product(*knots.values())
+    ]
 
 
 def shares_of(knots: Any, values: Any, xp: Any = jnp) -> Float[Array, " all"]:
@@ -158,7 +160,11 @@ class ScheduledMap(GainMap):
     def gain(self, params: Array) -> Array:
         K, described = _blended(self.shares, self.table(params))
         first = self.first
-        return jax.vmap(first.gain_of)(described) if isinstance(first, ParametricMap) else K
+        return (
+            jax.vmap(first.gain_of)(described)
+            if isinstance(first, ParametricMap)
+            else K
+        )
 
     def describe(self, params: Array) -> Any:
         return _blended(self.shares, self.table(params)[1])
@@ -201,7 +207,9 @@ class ScheduledMap(GainMap):
     def loosened(self, where: Any) -> Self:
         if self.maps.is_loosened is None:
             return self
-        return replace(self, maps=self.maps.loosened(where | self.maps.is_loosened & False))
+        return replace(
+            self, maps=self.maps.loosened(where | self.maps.is_loosened & False)
+        )
 
     def _each(self, change: Any) -> Self:
         count = self.shares.shape[1]

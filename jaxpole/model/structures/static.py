@@ -73,6 +73,10 @@ class GainMap(eqx.Module):
         """How a tuner's later start leaves the central design, given a random step."""
         return step
 
+    def roughness(self, params: Float[Array, " q"]) -> Any:
+        """What the barrier charges for these parameters, in the search's own scale."""
+        return 0.0
+
     @property
     def may_rest(self) -> bool:
         """Whether parameters of zero are a design, if they meet the request."""

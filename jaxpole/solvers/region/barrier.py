@@ -10,7 +10,7 @@ from ...linalg.basics import adjoint, squared
 from ...linalg.determinant import invert
 from ...linalg.eigen import eig
 from ...linalg.lyapunov import stein
-from ...model.plants.stacks import each
+from ...model.plants.stacks import each, own_gains
 from ...model.problem import Problem, Scaled
 from ...model.targets.bounds import Bound, Sampled
 from .edges import Edge, edge_of
@@ -41,7 +41,8 @@ def barrier(
     bounds: tuple[Bound, ...],
     weighting: Weighting = Weighting(),  # noqa: B008
 ) -> Float[Array, ""]:
-    return barrier_of_gain(problem, problem.gain(params), bounds, weighting)
+    rough = problem.structure.roughness(params)
+    return barrier_of_gain(problem, problem.gain(params), bounds, weighting) + rough
 
 
 def barrier_of_gain(
@@ -68,7 +69,7 @@ def barrier_of_gain(
     weighting = weighting._replace(depth=weighting.depth * jnp.sqrt(problem.band))
     sampled = [bound for bound in bounds if isinstance(bound, Sampled)]
 
-    def of_plant(plant: Scaled) -> Array:
+    def of_plant(plant: Scaled, K: Array = K) -> Array:
         M, B, C, D = _ports(plant, K, problem.order, weighting.price)
         energies = jnp.concatenate(
             [_energies(M, B, C, D, x, weighting) for x in groups if x]
@@ -82,7 +83,7 @@ def barrier_of_gain(
         poles = eig(M)[0]
         return jnp.append(energies, jnp.stack([_crowding(x, poles) for x in sampled]))
 
-    terms = jnp.concatenate([each(of_plant, stack) for stack in problem.stacks])
+    terms = jnp.concatenate([each(of_plant, x, *own_gains(K)) for x in problem.stacks])
     return jnp.sum(jnp.log(jnp.mean(terms, axis=0)))
 
 

@@ -95,7 +95,15 @@ def terms_at(problem: Problem, bounds: tuple[Bound, ...], params: Array) -> Term
 
     cost = pieces(np.flatnonzero(~of_limits)[1:], 0)
     overshoot = pieces(np.flatnonzero(of_limits), -1)
-    return Terms(params, cost, overshoot, values[0], slopes[0], problem.size(given[0]))
+    rough, slope = jax.value_and_grad(problem.structure.roughness)(params)
+    return Terms(
+        params,
+        cost,
+        overshoot,
+        values[0] + rough,
+        slopes[0] + slope,
+        problem.size(given[0]),
+    )
 
 
 def crowding(overshoots: Float[Array, "limits k"]) -> Float[Array, ""]:

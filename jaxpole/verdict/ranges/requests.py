@@ -35,7 +35,9 @@ def review(survey: Survey, room: float, cost: float | None) -> Review:
         alarms[-1] = cost + room * abs(cost)
 
     def wanting() -> list[Point]:
-        return list(np.unique(survey.points[~survey.met | (survey.badness > alarms)], axis=0))
+        return list(
+            np.unique(survey.points[~survey.met | (survey.badness > alarms)], axis=0)
+        )
 
     bounds: list[float | None] = [None] * (1 + len(limits))
     doubts = []
