@@ -1,17 +1,27 @@
 """What a design for a `Family` knows beyond one for a list of plants."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..model.plants.family import Family, Point, Ranges, named, shown, shown_ranges
+from ..model.plants.family import (
+    Family,
+    Point,
+    Ranges,
+    named,
+    point_of,
+    shown,
+    shown_ranges,
+)
+from ..model.plants.system import at_dt
+from ..model.precision import precision_of
 from ..model.structures.parametric import Parametric
 from ..model.structures.pid import PID, pid_family
-from ..model.structures.scheduled import Knots, Schedule, grid_of
+from ..model.structures.scheduled import Knots, Schedule, grid_of, scheduled
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,6 +72,35 @@ def schedule_of(design: Any) -> Schedule:
     return Schedule(
         tuple(knots), tuple(knots.values()), *tables, law, design.controller.dt
     )
+
+
+def member_design(design: Any, values: Mapping[str, Any]) -> Any:
+    """`Design.at`."""
+    if (coverage := design.coverage) is None:
+        raise ValueError("at needs a design for a Family, but this one is for plants")
+    point = point_of(coverage.ranges, values)
+    given = named(coverage.ranges, point)
+    for name, (low, high) in coverage.ranges.items():
+        if not low <= given[name] <= high:
+            raise ValueError(
+                f"{name}={given[name]:g} is outside the design's range of {low:g} to {high:g}"
+            )
+    changes = {"coverage": None, "_note": f"for {shown(coverage.ranges, point)}"}
+    if (schedule := design.schedule) is not None:
+        with precision_of(()) as precision:
+            followed = precision.cast((schedule, list(map(given.get, schedule.names))))
+            controller, params = precision.deliver(scheduled(*followed))
+        controller = at_dt(controller, design.controller.dt)
+        changes |= {"K": controller.D, "controller": controller, "params": params}
+        changes |= {"structure": design.structure.structure}
+    if coverage.measured_at is not None:
+        return coverage.measured_at(replace(design, **changes), point)
+    changes["_note"] += (
+        ", which a file cannot measure: the figures are its members' worst"
+    )
+    unknown = np.full_like(design.poles[0], np.nan)
+    changes |= {"plant": None, "poles": unknown, "_obstacles": unknown}
+    return replace(design, margin=np.min(design.margin), **changes)
 
 
 def coverage_rows(design: Any) -> list[tuple[str, str]]:

@@ -16,6 +16,7 @@ from ..model.plants.stacks import stacks_of
 from ..model.precision import precision_of
 from ..model.status import Status
 from ..model.structures.scheduled import Scheduled
+from ..model.targets.regions import require_nonempty
 from ..request.criteria import as_limits
 from ..request.given import on_host
 from ..request.goals import RegionGoal
@@ -25,9 +26,12 @@ from ..request.task import Task
 from ..results.coverage import Coverage
 from ..results.design import Design, DesignInterrupted
 from ..results.limits import measured_limits
+from ..solvers.region.gradient_projection import GradientProjectionFlow
 from ..verdict.ranges.requests import Review, review
 from ..verdict.ranges.survey import Survey
 from .delivery import run
+from .orders import lowest_order, orders_to_try
+from .plans import region_plan
 from .schedules import tuned_schedule
 from .worst_case import survey_of
 
@@ -37,7 +41,44 @@ _COLD_ROUNDS, _MAX_ROUNDS = 4, 40
 _CONFLICT, _NAMED = 0.5, 4
 
 
-def design_for(
+def place_family(
+    family: Any,
+    goal: RegionGoal,
+    search: tuple[Any, Any, Any],
+    structure: Any,
+    order: Any,
+    ignore_fixed: bool,
+    **request: Any,
+) -> Design:
+    """`search` is the solver, the starts and the optimizer; `request` is for `make_task`."""
+    if not isinstance(family, Family):
+        raise TypeError(
+            "Scheduled needs a Family as the plant, whose parameters it follows"
+        )
+    if ignore_fixed:
+        raise ValueError(
+            "ignore_fixed does not apply to a Family: pass a list of members"
+        )
+    scheduled = isinstance(structure, Scheduled)
+    if scheduled and isinstance(search[0], GradientProjectionFlow):
+        raise ValueError(
+            "GradientProjectionFlow moves one gain: use the default solver"
+        )
+    require_nonempty(goal.region, family.at().dt)
+
+    def plan_for(task: Task, near: bool) -> Plan:
+        return region_plan(task, *search, bool(goal.relax), near)
+
+    design = partial(_design, family, goal, plan_for, structure=structure, **request)
+    if not (isinstance(order, str) and order == "auto"):
+        return design(order)
+    plain = structure.structure if scheduled else structure
+    return lowest_order(
+        design(k) for k, _ in orders_to_try(family.at(), plain, goal.region)
+    )
+
+
+def _design(
     family: Family,
     goal: RegionGoal,
     plan_for: Callable[[Task, bool], Plan],
@@ -48,7 +89,6 @@ def design_for(
     init: Any,
     **request: Any,
 ) -> Design:
-    """`plan_for(task, near)` picks the solvers, and the `request` is as for `make_task`."""
     goal, structure, limits, init, request = on_host(
         (goal, structure, limits, init, request)
     )

@@ -46,7 +46,7 @@ def tuned_schedule(
         with prepared(given := task_from(start)) as (precision, plain):
             tasks.append(plain)
     shares = np.array(
-        [shares_of(list(knots.values()), map(x.get, knots), np) for x in members]
+        [shares_of(list(knots.values()), map(x.get, knots)) for x in members]
     )
     rows = [(x.structure, x.init) for x in tasks] * (shares.shape[1] // len(tasks))
     maps, first = jax.tree.map(lambda *x: np.stack(x), *rows)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...linalg.realisation import Realisation
-from ..arrays import MatrixLike, as_numbers, is_traced
+from ...runtime.compiling import compiled
+from ..arrays import MatrixLike, as_numbers, is_traced, namespace
 from ..plants.family import Ranges
 from ..plants.system import System, static_gain, unchecked_system
 from .parametric import Parametric, ParametricMap
@@ -87,9 +88,9 @@ def grid_of(knots: Knots) -> list[dict[str, float]]:
     ]
 
 
-def shares_of(knots: Any, values: Any, xp: Any = jnp) -> Float[Array, " all"]:
+def shares_of(knots: Any, values: Any) -> Float[Array, " all"]:
     """Each knot's weight at a value of each variable. Beyond the ends, they hold."""
-    shares = xp.ones(1, np.asarray(knots[0]).dtype if xp is np else knots[0].dtype)
+    xp, shares = namespace(knots), 1.0
     for x, value in zip(knots, values, strict=True):
         passed = xp.clip((value - x[:-1]) / (x[1:] - x[:-1]), 0, 1)
         own = xp.pad(passed, (1, 0), constant_values=1) - xp.pad(passed, (0, 1))
@@ -125,6 +126,11 @@ class Schedule(eqx.Module):
         else:
             found = static_gain(jnp.reshape(found, self.matrices.D.shape[1:])).matrices
         return unchecked_system(*found, self.dt), params
+
+
+@compiled()
+def scheduled(schedule: Schedule, values: list[Any]) -> tuple[System, Any]:
+    return schedule(*values)
 
 
 class ScheduledMap(GainMap):

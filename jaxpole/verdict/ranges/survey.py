@@ -19,7 +19,7 @@ from ...model.plants.stacks import stacks_of
 from ...model.plants.system import System, at_dt
 from ...model.status import Status
 from ...model.structures.parametric import as_block, from_block
-from ...model.structures.scheduled import Schedule
+from ...model.structures.scheduled import Schedule, scheduled
 from ...request.goals import RegionGoal
 from ...request.task import Task
 from ...runtime.compiling import compiled
@@ -90,7 +90,9 @@ class Survey:
         plant = at_dt(self.family.member(point), self.task.plants[0].dt)
         K, params = self.task.init, self.params
         if self.schedule is not None:
-            K, params = _scheduled(self.schedule, self._followed(point))
+            found = scheduled(self.schedule, self._followed(point))
+            controller, params = jax.tree.map(np.asarray, found)
+            K = as_block(controller, plane_origin(plant))
         task = replace(self.task, plants=stacks_of(plant), init=K)
         return plant, jax.tree.map(np.asarray, _findings(task, params))
 
@@ -180,9 +182,3 @@ class Survey:
 def _findings(task: Task, params: Any) -> tuple[Array, Verdict]:
     measured, verdict = judge(task, task.init, params, task.goal.speed(task.plants[0]))
     return measured.poles[0], verdict
-
-
-@compiled()
-def _scheduled(schedule: Schedule, values: list[Array]) -> tuple[Array, Any]:
-    controller, params = schedule(*values)
-    return as_block(controller, plane_origin(controller)), params
