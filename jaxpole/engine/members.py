@@ -21,7 +21,7 @@ _PLACES = 8
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """The `points` to tune on. Those not `needed` are guesses, and give way to worse ones."""
+    """The `points` to tune on. Those not `needed` give way to worse ones."""
 
     points: Float[np.ndarray, "N k"]
     needed: Bool[np.ndarray, " N"]
@@ -54,7 +54,7 @@ class Members:
         return cls(np.clip(points, low, high), np.arange(count) < len(given))
 
     def with_points(self, new: list[Point], slack: Float[np.ndarray, " N"]) -> Self:
-        """In place of the guesses with the most `slack`. If those run out, their number grows."""
+        """In place of the guesses with most `slack`, or else in further places."""
         points, needed = self.points.copy(), self.needed.copy()
         for point in new:
             if needed.all():

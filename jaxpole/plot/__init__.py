@@ -1,5 +1,6 @@
 """Pictures of designs. Each draws on the given axes, or new ones, and returns them."""
 
+from .families import schedule
 from .loops import gang_of_four, nichols, nyquist
 from .plane import cloud, path, poles
 from .responses import frequency, step
@@ -14,5 +15,6 @@ __all__ = [
     "path",
     "poles",
     "run",
+    "schedule",
     "step",
 ]

@@ -1,6 +1,6 @@
 """Pictures of poles in the complex plane."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from ..model.targets.regions import Disc, Region, as_region, bounds_of
 from ..model.types import PlantLike
 from ..results.design import Design
 from ..runtime.compiling import compiled
+from .families import sampled_loops, worst_label
 from .shared import axes_or_new, one_design, one_loop
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _CROWDED = 0.25
 # Poles this many times faster than the next would squeeze the others into one.
 _GAP = 30
+_SAMPLES = 200
 
 
 class _Plane(NamedTuple):
@@ -117,6 +119,8 @@ def poles(
     would lie in the s-plane. `plane="z"` or `"s"` overrides that choice. The legend
     counts any poles that are left out for being far faster than the rest.
     """
+    if getattr(design, "coverage", None) is not None:
+        return cloud(cast(Design, design), ax=ax, plane=plane)
     plants, controller = one_loop(design).plant, design.controller
     closed = (
         design.poles
@@ -158,12 +162,21 @@ def cloud(
     *,
     plane: str | None = None,
 ) -> "Axes":
-    """The poles of many plants, by default the design's own, under its controller."""
-    controller = one_design(design).controller
-    found = _closed_poles(
-        design.plant if plants is None else as_plants(plants), controller
-    )
+    """The poles of many plants, by default the design's own, under its controller.
+
+    For a `Family` they are those of samples, and the member with the least margin is marked.
+    """
+    controller, worst = one_design(design).controller, None
+    if design.coverage is not None and plants is None:
+        loops, worst = sampled_loops(design, _SAMPLES), int(np.argmin(design.margin))
+        found = [np.linalg.eigvals(x.A) for x in loops]
+    else:
+        found = _closed_poles(
+            design.plant if plants is None else as_plants(plants), controller
+        )
     view, ax = _plane(found, controller.dt, plane), axes_or_new(ax)
     _mark(ax, view, found, ".", f"{len(found)} plants", color="C0", ms=3, alpha=0.5)
+    if worst is not None:
+        _mark(ax, view, [found[worst]], "x", worst_label(design, worst), color="C3")
     region = design.region if region is None else as_region(region)
     return _finish(ax, view, design.targets, region)

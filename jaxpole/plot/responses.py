@@ -13,12 +13,13 @@ from ..model.plants.system import System, SystemLike, as_plant
 from ..model.plants.variations import feedback
 from ..model.servo import Servo
 from ..results.design import Design
+from .families import sampled_loops, worst_label, worst_member
 from .shared import FREQUENCY, NOISE, axes_or_new, frequencies, one_design, rates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TIMES = 1001
+_TIMES, _SAMPLES = 1001, 30
 # More curves than this get no legend.
 _LISTED = 9
 _BAND = 0.02
@@ -132,9 +133,16 @@ def step(
 
     For a `Servo` the step is in the reference, and the legend has the overshoot and the
     2% settling time of each tracked output. For a `Design` it is a disturbance at the
-    plant's input.
+    plant's input. For a `Family`, samples lie behind the member that is worst for the first
+    limit or, without any, for the region.
     """
-    loop = _system(system)
+    others, title = [], "after a unit step disturbance at the input"
+    if isinstance(system, Design) and system.coverage is not None:
+        others, worst = sampled_loops(system, _SAMPLES), worst_member(system)
+        title += f"\n{worst_label(system, worst)}"
+        loop = others.pop(worst)
+    else:
+        loop = _system(system)
     labels, info = _labels(system, loop, names), step_info(loop, _BAND)
     if duration is None:
         duration = _duration(loop, np.asarray(info.settling_time))
@@ -146,11 +154,14 @@ def step(
     for j, i in enumerate(tracked):
         labels[i, j] += _figures(info, i, j)
     ax, style = axes_or_new(ax), "default" if loop.dt is None else "steps-post"
+    for other in others:
+        y = np.reshape(step_response(other, t), (len(t), -1))
+        ax.plot(t, y, color="0.75", lw=0.6, drawstyle=style)
     _draw(ax, t, np.asarray(step_response(loop, t)), labels, drawstyle=style)
     if tracked:
         _mark_reference(ax)
     elif isinstance(system, Design):
-        ax.set_title("after a unit step disturbance at the input", fontsize="medium")
+        ax.set_title(title, fontsize="medium")
     _legend(ax, labels)
     ax.set(xlabel="time", ylabel="output")
     return ax

@@ -13,7 +13,7 @@ from ..model.plants.stacks import Stacks, with_dt
 from ..model.plants.system import as_system, in_step, is_system, static_gain
 from ..model.structures.parametric import as_block
 from ..model.structures.static import Unstructured
-from ..model.targets.regions import as_region, require_nonempty
+from ..model.targets.regions import as_region
 from .criteria import as_criterion, as_limits, in_step_with_weights
 from .goals import RegionGoal
 from .task import Task
@@ -35,7 +35,6 @@ def given_task(
         controller = static_gain(as_gain("controller", controller, shape))
     first, controller = in_step(stacks[0], controller, "plant and controller")
     stacks, region = with_dt(stacks, first.dt), as_region(region)
-    require_nonempty(region, first.dt)
     limits = as_limits(limits, stacks)
     objective = None if objective is None else as_criterion(objective, stacks)
     stacks = in_step_with_weights(stacks, [objective, *(x.objective for x in limits)])

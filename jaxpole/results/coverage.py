@@ -17,7 +17,7 @@ from ..model.plants.family import (
     shown,
     shown_ranges,
 )
-from ..model.plants.system import at_dt
+from ..model.plants.system import System, at_dt
 from ..model.precision import precision_of
 from ..model.structures.parametric import Parametric
 from ..model.structures.pid import PID, pid_family
@@ -74,6 +74,16 @@ def schedule_of(design: Any) -> Schedule:
     )
 
 
+def controller_at(design: Any, values: Mapping[str, float]) -> tuple[System, Any]:
+    """The controller and its params for one member, in NumPy."""
+    if (schedule := design.schedule) is None:
+        return design.controller, design.params
+    with precision_of(()) as precision:
+        given = precision.cast((schedule, [values[x] for x in schedule.names]))
+        controller, params = precision.deliver(scheduled(*given))
+    return at_dt(controller, design.controller.dt), params
+
+
 def member_design(design: Any, values: Mapping[str, Any]) -> Any:
     """`Design.at`."""
     if (coverage := design.coverage) is None:
@@ -83,14 +93,11 @@ def member_design(design: Any, values: Mapping[str, Any]) -> Any:
     for name, (low, high) in coverage.ranges.items():
         if not low <= given[name] <= high:
             raise ValueError(
-                f"{name}={given[name]:g} is outside the design's range of {low:g} to {high:g}"
+                f"{name}={given[name]:g} is outside its range of {low:g} to {high:g}"
             )
     changes = {"coverage": None, "_note": f"for {shown(coverage.ranges, point)}"}
-    if (schedule := design.schedule) is not None:
-        with precision_of(()) as precision:
-            followed = precision.cast((schedule, list(map(given.get, schedule.names))))
-            controller, params = precision.deliver(scheduled(*followed))
-        controller = at_dt(controller, design.controller.dt)
+    if is_scheduled(design):
+        controller, params = controller_at(design, given)
         changes |= {"K": controller.D, "controller": controller, "params": params}
         changes |= {"structure": design.structure.structure}
     if coverage.measured_at is not None:

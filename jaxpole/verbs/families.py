@@ -50,7 +50,7 @@ def place_family(
     ignore_fixed: bool,
     **request: Any,
 ) -> Design:
-    """`search` is the solver, the starts and the optimizer; `request` is for `make_task`."""
+    """`search` has the solver, starts and optimizer; `request` is for `make_task`."""
     if not isinstance(family, Family):
         raise TypeError(
             "Scheduled needs a Family as the plant, whose parameters it follows"

@@ -10,21 +10,18 @@ import numpy as np
 
 from ..engine.ignoring import ignored_alike
 from ..model.arrays import AnyArray, is_traced, namespace, require_gain_shape
-from ..model.loop import plane_origin
 from ..model.plants.sampling import common_dt
 from ..model.plants.stacks import as_plants, stacks_of, unstack, with_dt
 from ..model.status import Status
 from ..model.structures.compensators import realise
-from ..model.structures.parametric import Parametric, as_block
+from ..model.structures.parametric import Parametric
 from ..model.structures.pid import PID
-from ..model.structures.static import Unstructured
 from ..model.targets.ignored_modes import Ignored
-from ..model.targets.regions import Disc, Region, as_region
+from ..model.targets.regions import Disc, Region
 from ..model.types import PlantLike
 from ..objectives import Limit
-from ..request.criteria import as_limits, in_step_with_weights
 from ..request.freezing import prepared, recorded
-from ..request.goals import RegionGoal
+from ..request.given import given_task
 from ..request.task import Task
 from ..results.design import Design
 from ..results.limits import MeasuredLimit, measured_limits
@@ -83,14 +80,9 @@ def robustness(
     )
     names, free = "plants and design", not controller.n_states
     stacks = with_dt(stacks, common_dt(stacks[0].dt, controller.dt, names, free))
-    goal = RegionGoal(as_region(region or design.region), np.False_, 0.0)
-    K = as_block(controller, plane_origin(controller))
-    order = controller.n_states
-    limits = as_limits(_own_limits(design) if limits is None else limits, stacks)
-    stacks = in_step_with_weights(stacks, [x.objective for x in limits])
-    task = Task(
-        stacks, Unstructured(*K.shape), goal, init=K, order=order, limits=limits
-    )
+    limits = _own_limits(design) if limits is None else limits
+    task = given_task(stacks, controller, region or design.region, limits)
+    limits = task.limits
     task = replace(task, ignored=_ignored(design, task))
     with prepared(task, design.params) as (precision, task):
         verdicts, values = precision.deliver(

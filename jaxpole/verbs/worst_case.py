@@ -11,7 +11,7 @@ from ..model.plants.family import Family
 from ..model.plants.stacks import as_plants, stacks_of
 from ..model.plants.system import unchecked_system
 from ..model.precision import precision_of
-from ..model.targets.regions import Disc, Region
+from ..model.targets.regions import Disc, Region, as_region, require_nonempty
 from ..model.types import ControllerLike, HasController, PlantLike
 from ..objectives.base import ObjectiveLike, as_objective
 from ..request.freezing import prepared
@@ -123,6 +123,7 @@ def survey_of(
         )
         controller = unchecked_system(*matrices, schedule.dt)
     task = given_task(stacks_of(family.at()), controller, region, limits, objective)
+    require_nonempty(as_region(region), task.plants[0].dt)
     task, params = on_host((task, params))
     with prepared(task, params) as (precision, task):
         return Survey(family, task, *precision.cast((params, schedule)))

@@ -185,6 +185,8 @@ def as_system(value: Any, name: str = "plant", own_states: bool = False) -> Syst
         raise TypeError(
             f"{name.partition('[')[0]} must be a System, a tuple (A, B, C, D), or a "
             f"python-control or SciPy system, but {name} is a {type(value).__name__}"
+            + "; call its at() for one member"
+            * hasattr(value, "member")
         )
     system: Any = value
     try:
@@ -200,7 +202,10 @@ def as_system(value: Any, name: str = "plant", own_states: bool = False) -> Syst
             raise
         raise ValueError(f"in {name}, {error}") from None
     if system.A.ndim != 2:
-        raise ValueError(f"{name} holds a batch of systems; map over it with jax.vmap")
+        raise ValueError(
+            f"{name} holds a batch of systems; map over it with jax.vmap, or "
+            "for a schedule call design.at(...)"
+        )
     return system
 
 

@@ -1,4 +1,4 @@
-"""Gain schedules: a structure's parameters, linear between the knots of what is measured."""
+"""Gain schedules: a structure's parameters, linear between knots."""
 
 import itertools
 from collections.abc import Mapping
@@ -116,7 +116,7 @@ class Schedule(eqx.Module):
     dt: Any
 
     def __call__(self, *values: Any) -> tuple[System, Any]:
-        """The controller and its params, for a value of each of `names`. It can be traced."""
+        """The controller and its params, for a value of each of `names."""
         shares = shares_of(tuple(map(jnp.asarray, self.knots)), values)
         params = _blended(shares, self.params)
         if self.law is None:

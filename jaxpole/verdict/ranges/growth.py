@@ -1,4 +1,4 @@
-"""How far a family's ranges may grow about their middles before a pole leaves the region."""
+"""How far a family's ranges may grow before a pole leaves the region."""
 
 import numpy as np
 

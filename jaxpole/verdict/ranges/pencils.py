@@ -1,4 +1,4 @@
-"""A closed loop over boxes of parameters and frequency: whether it has a pole, and its gain."""
+"""A closed loop on boxes of parameters and frequency: any pole there, and its gain."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -52,7 +52,7 @@ def pencil(
     subject: str | Channel | None = None,
     weight: System | None = None,
 ) -> Pencil:
-    """The loop under u = -controller(y), with the response of a channel, if there is one."""
+    """The loop under u = -controller(y), with a channel's response if there is one."""
     (A, B, C, D), (F, G, H, J) = (map(like.lifted, x) for x in (plant, controller))
     signals = dict(zip("yu", D.shape, strict=True))
     states = {"x": A.shape[0], "q": F.shape[0]}

@@ -82,6 +82,8 @@ class Proof:
             factor, term = factor * float(term.weights[0]), term.terms[0]
         if self._is_settled(term) and self.survey.badness[number] <= level:
             return self.survey.badness[number]
+        if level == 0 and (self.dt is not None or isinstance(term, Norm)):
+            raise NotProved("a bound of zero leaves no room for rounding")
         if factor > 0 and isinstance(term, Norm) and term.kind == "hinf":
             loop = partial(self._loop, norm=term)
             most = level / factor * (1 - 4 * EPS)
