@@ -20,7 +20,7 @@ from tests.ranges.drawn import Case, middle_only
 from .timing import print_machine, timed
 
 # Four masses in a row, from a wall; a force on the last, whose position is measured.
-NOMINAL = dict(m4=1, k1=1, m1=1, k4=1, m2=1, k2=1, m3=1, k3=1, damping=0.4, gain=1)
+NOMINAL = dict(m4=1, k1=1, m1=1, k4=1, m2=1, k2=1, m3=1, k3=1, damping=1, gain=1)
 TOLERANCE, SAMPLES, TIMED_SAMPLES, MAX_BOXES = 0.1, 100_000, 300, 150_000
 PI = jp.tf([0.05, 0.015], [1, 0])
 

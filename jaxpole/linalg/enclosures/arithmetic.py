@@ -85,6 +85,9 @@ class Enclosure:
         """With its entries picked, copied or rearranged, which rounds nothing."""
         return Enclosure(move(self.terms), move(self.rest))
 
+    def among(self, boxes: np.ndarray) -> "Enclosure":
+        return self.moved(lambda x: x[:, boxes])
+
     def lifted(self, exact: "Operand") -> "Enclosure":
         """An array that is the same in every box, as an enclosure over these."""
         if isinstance(exact, Enclosure):

@@ -14,6 +14,11 @@ _TERMS, _SMALL = 8, 2.0**-4
 _MAX_SQUARINGS = 80
 
 
+def finite(X: np.ndarray) -> np.ndarray:
+    """For LAPACK, whose answers here are only guesses."""
+    return np.where(np.isfinite(X), X, 0)
+
+
 def near_inverse(M: Inexact[np.ndarray, "N n n"]) -> Inexact[np.ndarray, "N n n"]:
     """Nothing rests on its accuracy. A singular matrix gets the identity."""
     identity = np.eye(M.shape[-1])
@@ -84,7 +89,7 @@ def exponential(M: Enclosure) -> Enclosure:
     Entry by entry, the terms left out sum to at most |X|^(k + 1) / (k + 1)! times the
     geometric series of |X|. The choice of s affects only how tight the result is.
     """
-    size = np.where(np.isfinite(M.magnitude), M.magnitude, 0).max(0)
+    size = finite(M.magnitude).max(0)
     radius = np.abs(np.linalg.eigvals(size)).max()
     squarings = min(math.ceil(math.log2(max(radius / _SMALL, 1))), _MAX_SQUARINGS)
     X, identity = M * 0.5**squarings, np.eye(len(size))

@@ -4,21 +4,24 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ...linalg.enclosures.arithmetic import EPS, UP, Enclosure, Operand
 from ...linalg.enclosures.boxes import Assessment
 from ...linalg.enclosures.matrices import (
     blame,
-    geometric_sum,
+    finite,
     near_inverse,
     residual,
     solve,
 )
+from ...linalg.enclosures.regularity import avoids_gain, is_regular
 from ...model.plants.channels import Channel
 from ...model.plants.system import System
 from .edges import Curve
 
+# A peak is sharp if its frequency is so many times the distance to a pole.
+_SHARP = 5
 # For each function of the loop: where w enters, the signal that is read, and w's own
 # share in the result. Signs do not change a gain.
 _FUNCTIONS = {
@@ -113,74 +116,54 @@ def _on_curve(loop: Pencil, curve: Curve, t: Enclosure) -> Enclosure:
     return M
 
 
+def _nearness(N: np.ndarray, n: int) -> Float[np.ndarray, " N"]:
+    """The resolvent's trace is the sum of 1 / (s - pole)."""
+    return np.abs(np.trace(N[:, :n, :n], axis1=1, axis2=2))
+
+
 def assess_poles(loop: Pencil, curve: Curve, t: Enclosure) -> Assessment:
     """A bound of 0 where no member has a pole on the box's stretch of the curve."""
     M, n = _on_curve(loop, curve, t), loop.states
     N, G = residual(M)
-    regular = _contracts(G.magnitude)
-    if (again := ~regular & np.isfinite(M.magnitude).all((1, 2))).any():
-        regular[again] = _regular_by_modes(M.moved(lambda x: x[:, again]), n)
-    # The resolvent's trace is the sum of 1 / (s - pole).
-    nearness = np.abs(np.trace(N[:, :n, :n], axis1=1, axis2=2))
-    return Assessment(np.where(regular, 0, np.nan), blame(G)[1:], nearness)
+    bounds = np.where(is_regular(M, n, G), 0, np.nan)
+    return Assessment(bounds, blame(G)[1:], _nearness(N, n))
 
 
-def _contracts(G: Float[np.ndarray, "N n n"]) -> Bool[np.ndarray, " N"]:
-    return np.isfinite(geometric_sum(G, np.ones_like(G[..., :1]))[:, 0, 0])
-
-
-def _regular_by_modes(M: Enclosure, n: int) -> Bool[np.ndarray, " N"]:
-    """A second test, which lets a lightly damped pole slide along the edge beside it.
-
-    For any L and R, M is regular if L M R is. They are chosen to make that diagonal at
-    the centre. It is regular if each row off the diagonal, divided by the diagonal
-    entry's least size, gives a spectral radius under 1. That size is at least the entry's
-    least part in one direction: its own, or that across the edge.
-    """
-    centre, identity = M.centre, np.eye(M.shape[0])
-    L, R = (np.broadcast_to(identity + 0j, centre.shape).copy() for _ in range(2))
-    L[:, n:, n:] = near_inverse(centre[:, n:, n:])
-    L[:, :n, n:] = -centre[:, :n, n:] @ L[:, n:, n:]
-    R[:, n:, :n] = -L[:, n:, n:] @ centre[:, n:, :n]
-    V = np.linalg.eig(_finite(L[:, :n] @ centre[:, :, :n]))[1]
-    L[:, :n], R[:, :, :n] = near_inverse(V) @ L[:, :n], R[:, :, :n] @ V
-    modal, k = L @ M @ R, np.arange(len(identity))
-    diagonal, least = modal[k, k], 0
-    for direction in (diagonal.centre, 1j * diagonal.terms[-1]):
-        part = (diagonal * np.exp(-1j * np.angle(direction))).moved(np.real)
-        least = np.fmax(least, (np.abs(part.centre) - part.radius) / UP)
-    return _contracts(modal.magnitude * (1 - identity) / least[..., None] * UP)
-
-
-def assess_gain(loop: Pencil, curve: Curve, t: Enclosure) -> Assessment:
+def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Assessment:
     """A bound on the largest singular value. Where there is one, there is no pole.
 
     With V the singular vectors at the centre, H = (F V)' (F V) is nearly diagonal. Its
     largest eigenvalue is at most that of its entries' magnitudes P, and that is at most
     the greatest (P v)_i / v_i, for any v > 0 (Collatz and Wielandt). V is unitary but for
     an error that is measured.
+
+    Those bounds are strict. Beside a sharp peak a box may get the `level` itself, which
+    says only that the gain is nowhere equal to it.
     """
     M = _on_curve(loop, curve, t)
     F = solve(M, loop.B, slice(-loop.outputs, None))
     F = F.adjoint if F.shape[0] < F.shape[1] else F
     size = F.shape[1]
-    squares, V = np.linalg.eigh(_finite(F.centre.conj().mT @ F.centre))
+    squares, V = np.linalg.eigh(finite(F.centre.conj().mT @ F.centre))
     skew = size * (
         np.abs(V.conj().mT @ V - np.eye(size)).max((1, 2)) + (size + 4) * EPS
     )
     turned = F @ V
     H = turned.adjoint @ turned
-    v = np.abs(np.linalg.eigh(_finite(H.magnitude))[1][..., -1:]) + 1e-8
+    v = np.abs(np.linalg.eigh(finite(H.magnitude))[1][..., -1:]) + 1e-8
     largest = (H.magnitude @ v / v).max((1, 2))
     bounds = np.sqrt(largest / (1 - skew) * UP) * UP
     # A slope on the diagonal is a true change of the gain, which splitting does not lessen.
     excess = np.where(np.eye(size, dtype=bool), H.rest, H.spreads)
     shares = (v.mT @ excess @ v)[1:, :, 0, 0]
     if (lost := np.isnan(bounds)).any():
-        shares[:, lost] = blame(residual(M.moved(lambda x: x[:, lost]))[1])[1:]
-    return Assessment(bounds, shares, np.sqrt(squares[:, -1]))
-
-
-def _finite(X: np.ndarray) -> np.ndarray:
-    """For LAPACK, whose answers here are only guesses."""
-    return np.where(np.isfinite(X), X, 0)
+        shares[:, lost] = blame(residual(M.among(lost))[1])[1:]
+    gains = np.sqrt(squares[:, -1])
+    if not curve.tail and (sharp := ~(bounds <= level) & (gains < level)).any():
+        nearness = _nearness(near_inverse(M.centre[sharp]), loop.states)
+        sharp[sharp] = nearness * t.centre[sharp] > _SHARP
+        if sharp.any():
+            C = np.eye(M.shape[0])[-loop.outputs :]
+            sharp[sharp] = avoids_gain(M.among(sharp), loop.states, loop.B, C, level)
+            bounds[sharp] = level
+    return Assessment(bounds, shares, gains)

@@ -12,7 +12,8 @@ Why it is sound:
    the poles move continuously, all members have equally many inside.
 4. One member has all of its poles inside: see `Proof._anchor`.
 5. A peak gain is the greatest gain on the edge of stability, if the loop is stable. The
-   boxes that bound the gain also give step 3 for that edge.
+   boxes give step 3 for that edge, and show that the gain nowhere equals the bound. It
+   is continuous on a connected set and below the bound at one point, so it is at all.
 
 It rests on IEEE arithmetic, on NumPy's elementary functions being right to 32 units in
 the last place, and on `Formula`'s reading of the traced code. It does not rest on the
@@ -49,7 +50,7 @@ from .survey import Survey
 # The default budget of boxes, which a loop with more variables than this gets less of.
 _BOXES, _SMALL = 1_000_000, 16
 # A batch has about so many numbers in each array, which then stay in the cache.
-_BATCH = 200_000
+_BATCH = 100_000
 
 Assess = Callable[[Pencil, Curve, Enclosure], Assessment]
 
@@ -87,7 +88,9 @@ class Proof:
         if factor > 0 and isinstance(term, Norm) and term.kind == "hinf":
             loop = partial(self._loop, norm=term)
             most = level / factor * (1 - 4 * EPS)
-            peak = self._cover(loop, Region(), assess_gain, most, number, alarm)
+            peak = self._cover(
+                loop, Region(), partial(assess_gain, level=most), most, number, alarm
+            )
             return min(peak * factor * (1 + 2 * EPS), level)
         if factor > 0 and is_named(term, abscissa):
             edge = level / factor
@@ -145,7 +148,7 @@ class Proof:
                 np.hstack([low[:, :k], high[:, :k]]), axis=0, return_inverse=True
             )
             found = loop(Enclosure.of_boxes(boxes[:, :k], boxes[:, k:], 1 + k))
-            found = found._replace(A=found.A.moved(lambda x: x[:, which]))
+            found = found._replace(A=found.A.among(which))
             return assess(found, curve, Enclosure.of_boxes(low, high, 1 + k)[k])
 
         def look(point: Point) -> None:
@@ -169,7 +172,11 @@ class Proof:
 
         highest, batch = 0.0, max(_BATCH // (size**2 * (k + 2)), 8)
         try:
-            for curve, cuts in self._anchor(central, region):
+            edge = self._anchor(central, region)
+            first = np.c_[middle, edge[0][1][:1]]
+            if level and not of_boxes(edge[0][0], first, first).bounds[0] < level:
+                raise NotProved("there is no room in the middle of the ranges")
+            for curve, cuts in edge:
                 low, high = (
                     np.c_[np.tile(corner, (len(t), 1)), t]
                     for corner, t in ((survey.low, cuts[:-1]), (survey.high, cuts[1:]))
@@ -226,7 +233,7 @@ class Proof:
                 work.heed_interrupt()
 
         speeds = np.abs(poles - origin[0, 0])
-        reach = 2.0 ** np.ceil(np.log2(speeds.max() or 1))
+        reach = 2.0 ** np.ceil(np.log2(speeds.max() or 1) + 1)
         steps = int(np.clip(np.log2(reach / speeds.min()) + 2, 2, 60))
         edge, batch = [], max(_BATCH // (8 * n**2), 8)
         for curve in (x for y in bounds_of(region, self.dt) for x in curves(y, reach)):
