@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Inexact
@@ -43,14 +43,18 @@ class Enclosure:
 
     @classmethod
     def of_boxes(
-        cls, low: Float[np.ndarray, "N k"], high: Float[np.ndarray, "N k"], sides: int
-    ) -> "Enclosure":
-        """The coordinates of the boxes, which take the first k of the sides."""
+        cls,
+        low: Float[np.ndarray, "N k"],
+        high: Float[np.ndarray, "N k"],
+        before: int = 0,
+        after: int = 0,
+    ) -> Self:
+        """The coordinates of the boxes, with so many other sides before and after theirs."""
         middle, k = (low + high) / 2, low.shape[1]
-        terms = np.zeros((1 + sides, *low.shape))
+        terms = np.zeros((1 + before + k + after, *low.shape))
         terms[0] = middle
         half = np.maximum(high - middle, middle - low) * UP
-        terms[1 + np.arange(k), :, np.arange(k)] = half.T
+        terms[1 + before + np.arange(k), :, np.arange(k)] = half.T
         return cls(terms, np.zeros_like(terms))
 
     @property
@@ -62,14 +66,14 @@ class Enclosure:
         return self.terms.shape[2:]
 
     @cached_property
-    def _absolute(self) -> Float[np.ndarray, "1+sides N *shape"]:
+    def sizes(self) -> Float[np.ndarray, "1+sides N *shape"]:
         return np.abs(self.terms)
 
     @cached_property
     def spreads(self) -> Float[np.ndarray, "1+sides N *shape"]:
         """How far rounding, and each side, can take it from the centre."""
         spreads = self.rest.copy()
-        spreads[1:] += self._absolute[1:]
+        spreads[1:] += self.sizes[1:]
         return spreads
 
     @cached_property
@@ -79,11 +83,11 @@ class Enclosure:
     @cached_property
     def magnitude(self) -> Float[np.ndarray, "N *shape"]:
         """No entry is larger anywhere in its box."""
-        return (self._absolute[0] + self.radius) * UP
+        return (self.sizes[0] + self.radius) * UP
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Enclosure":
         """With its entries picked, copied or rearranged, which rounds nothing."""
-        return Enclosure(move(self.terms), move(self.rest))
+        return type(self)(move(self.terms), move(self.rest))
 
     def among(self, boxes: np.ndarray) -> "Enclosure":
         return self.moved(lambda x: x[:, boxes])
@@ -94,29 +98,37 @@ class Enclosure:
             return exact
         terms = np.zeros((*self.terms.shape[:2], *np.shape(exact)))
         terms[0] = exact
-        return Enclosure(terms, np.zeros_like(terms))
+        return type(self)(terms, np.zeros_like(terms))
+
+    def rounded(self, terms: np.ndarray, rest: np.ndarray, noise: Any) -> "Enclosure":
+        """One of its kind, from computed terms that err by `noise` in all, and a remainder."""
+        rest = rest * UP
+        rest[0] += noise * UP + FLOOR
+        return type(self)(terms, rest)
 
     def widened(self, by: Any) -> "Enclosure":
-        return rounded(self.terms, self.rest, by)
+        return self.rounded(self.terms, self.rest, by)
 
     @property
     def adjoint(self) -> "Enclosure":
-        return Enclosure(self.terms.conj().mT, self.rest.mT)
+        return type(self)(self.terms.conj().mT, self.rest.mT)
 
     def __getitem__(self, index: Any) -> "Enclosure":
         index = index if isinstance(index, tuple) else (index,)
         return self.moved(lambda x: x[:, :, *index])
 
     def __neg__(self) -> "Enclosure":
-        return Enclosure(-self.terms, self.rest)
+        return type(self)(-self.terms, self.rest)
 
     def __add__(self, other: "Operand") -> "Enclosure":
         if isinstance(other, Enclosure):
             terms = self.terms + other.terms
-            return rounded(terms, self.rest + other.rest, EPS * np.abs(terms).sum(0))
+            return self.rounded(
+                terms, self.rest + other.rest, EPS * np.abs(terms).sum(0)
+            )
         terms = self.terms.astype(np.result_type(self.terms, other))
         terms[0] += other
-        return rounded(terms, self.rest, EPS * np.abs(terms[0]))
+        return self.rounded(terms, self.rest, EPS * np.abs(terms[0]))
 
     __radd__ = __add__
 
@@ -137,15 +149,27 @@ class Enclosure:
     def __rmatmul__(self, other: "Operand") -> "Enclosure":
         return _product(other, self, np.matmul, self.shape[-2])
 
+    def add_second_order(
+        self,
+        other: "Enclosure",
+        times: Callable[..., np.ndarray],
+        terms: np.ndarray,
+        rest: np.ndarray,
+    ) -> None:
+        """Add the product of the two's slopes to the parts of their product."""
+        if terms[0, 0].size > _PAIRED:
+            a, b = self.sizes[1:], other.sizes[1:]
+            rest[1:] += (times(a, b.sum(0)) + times(a.sum(0), b)) / 2
+            return
+        pairs = times(self.terms[1:, None], other.terms[None, 1:])
+        sides = np.arange(len(pairs))
+        # The square of a side lies between 0 and 1, so half of it joins the centre.
+        pairs[sides, sides] /= 2
+        terms[0] += pairs[sides, sides].sum(0)
+        rest[1:] += np.abs(pairs + pairs.swapaxes(0, 1)).sum(1) / 2
+
 
 Operand: TypeAlias = Enclosure | np.ndarray | complex
-
-
-def rounded(terms: np.ndarray, rest: np.ndarray, noise: Any) -> Enclosure:
-    """Computed terms that err by `noise` in all, and a computed remainder."""
-    rest = rest * UP
-    rest[0] += noise * UP + FLOOR
-    return Enclosure(terms, rest)
 
 
 def _product(x: Any, y: Any, times: Callable[..., np.ndarray], inner: int) -> Enclosure:
@@ -153,23 +177,14 @@ def _product(x: Any, y: Any, times: Callable[..., np.ndarray], inner: int) -> En
     if not isinstance(x, Enclosure):
         size = np.abs(x)
         noise = slip * times(size, y.magnitude)
-        return rounded(times(x, y.terms), times(size, y.rest), noise)
+        return y.rounded(times(x, y.terms), times(size, y.rest), noise)
     if not isinstance(y, Enclosure):
         size = np.abs(y)
         noise = slip * times(x.magnitude, size)
-        return rounded(times(x.terms, y), times(x.rest, size), noise)
+        return x.rounded(times(x.terms, y), times(x.rest, size), noise)
     terms = times(x.terms, y.centre)
     terms[1:] += times(x.centre, y.terms[1:])
     rest = times(x.magnitude, y.rest) + times(x.rest, y.magnitude)
-    if terms[0, 0].size <= _PAIRED:
-        pairs = times(x.terms[1:, None], y.terms[None, 1:])
-        sides = np.arange(len(pairs))
-        # The square of a side lies between 0 and 1, so half of it joins the centre.
-        pairs[sides, sides] /= 2
-        terms[0] += pairs[sides, sides].sum(0)
-        rest[1:] += np.abs(pairs + pairs.swapaxes(0, 1)).sum(1) / 2
-    else:
-        a, b = x._absolute[1:], y._absolute[1:]
-        rest[1:] += (times(a, b.sum(0)) + times(a.sum(0), b)) / 2
+    x.add_second_order(y, times, terms, rest)
     slip += (len(terms) + 2) * EPS
-    return rounded(terms, rest, slip * times(x.magnitude, y.magnitude))
+    return x.rounded(terms, rest, slip * times(x.magnitude, y.magnitude))

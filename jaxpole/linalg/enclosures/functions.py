@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arithmetic import EPS, UP, Enclosure, rounded
+from .arithmetic import EPS, FLOOR, UP, Enclosure
 
 Real = Callable[[np.ndarray], np.ndarray]
 Rule = Callable[[Enclosure], Enclosure]
@@ -14,48 +14,44 @@ _LIBRARY = 32 * EPS
 
 
 def _ends(x: Enclosure) -> tuple[np.ndarray, np.ndarray]:
-    reach = x.radius + 2 * EPS * x.magnitude
+    reach = x.radius + 2 * EPS * x.magnitude + FLOOR
     return x.centre - reach, x.centre + reach
 
 
-def _tangent(x: Enclosure, f: Real, slope: Real, below: np.ndarray, above: np.ndarray):
-    """f(x), where f less its tangent at the centre lies between `below` and `above`."""
-    value, rate = f(x.centre), slope(x.centre)
-    terms = rate * x.terms
-    terms[0] = value + (above + below) / 2
-    bend = (above - below) / 2
-    shares = x.spreads / np.where(x.radius > 0, x.radius, 1)
-    # The shares sum to a little under 1, as the radius is rounded up.
-    rest = np.abs(rate) * x.rest + bend * shares * UP**2
-    rest[0] += np.where(x.radius > 0, 0, bend)
-    noise = _LIBRARY * (np.abs(value) + np.abs(rate) * x.magnitude + 2 * bend)
-    return rounded(terms, rest, noise)
+def _with_error(x: Enclosure, error: np.ndarray, cause: Enclosure) -> Enclosure:
+    """With a further error, shared among the sides as they spread its cause."""
+    spreads = cause.spreads + FLOOR
+    return x.rounded(x.terms, x.rest + spreads / spreads.sum(0) * error * UP, 0)
 
 
-def _one_bend(f: Real, slope: Real, defined: Callable[..., np.ndarray] | None) -> Rule:
-    """For a convex or a concave f, which leaves its tangent most at an end."""
+def _expanded(x: Enclosure, f: Real, slope: Real, bends: np.ndarray) -> Enclosure:
+    """f(c + d) = f(c) + f'(c) d + g d^2, where g lies between the two `bends`."""
+    value, rate, d = f(x.centre), slope(x.centre), x - x.centre
+    found = (d * bends.mean(0) + rate) * d + value
+    found = _with_error(found, np.abs(bends[1] - bends[0]) / 2 * x.radius**2, x)
+    sizes = np.abs(value) + (np.abs(rate) + np.abs(bends).sum(0) * x.radius) * x.radius
+    return found.widened(_LIBRARY * sizes)
+
+
+def _steady(f: Real, slope: Real, defined: Callable[..., np.ndarray] | None) -> Rule:
+    """For an f whose second derivative is monotonic. Then so is g: the ends bound it."""
 
     def rule(x: Enclosure) -> Enclosure:
         ends = np.stack(_ends(x))
         if defined is not None:
             ends = np.where(defined(*ends), ends, np.nan)
-        values = f(ends)
-        gaps = values - f(x.centre) - slope(x.centre) * (ends - x.centre)
-        below, above = np.minimum(gaps.min(0), 0), np.maximum(gaps.max(0), 0)
-        found = _tangent(x, f, slope, below, above)
-        return found.widened(_LIBRARY * np.abs(values).sum(0))
+        values, d = f(ends), ends - x.centre
+        bends = (values - f(x.centre) - slope(x.centre) * d) / d / d
+        # g errs by the rounding of that difference over d^2, which g d^2 multiplies back.
+        sizes = np.abs(values) + np.abs(f(x.centre)) + np.abs(slope(x.centre) * d)
+        return _expanded(x, f, slope, bends).widened(_LIBRARY * sizes.sum(0))
 
     return rule
 
 
 def _by_taylor(f: Real, slope: Real, curvature: Callable[..., np.ndarray]) -> Rule:
     """`curvature` gives the least and the greatest second derivative between two ends."""
-
-    def rule(x: Enclosure) -> Enclosure:
-        bends = np.multiply(curvature(*_ends(x)), x.radius**2 / 2 * UP)
-        return _tangent(x, f, slope, np.minimum(bends[0], 0), np.maximum(bends[1], 0))
-
-    return rule
+    return lambda x: _expanded(x, f, slope, curvature(*_ends(x)) / 2)
 
 
 def _wave(f: Real) -> Callable[..., np.ndarray]:
@@ -82,11 +78,10 @@ def _positive(low: np.ndarray, _: np.ndarray) -> np.ndarray:
     return low > 0
 
 
-exp = _one_bend(np.exp, np.exp, None)
-log = _one_bend(np.log, np.reciprocal, _positive)
-sqrt = _one_bend(np.sqrt, lambda x: 0.5 / np.sqrt(x), _positive)
-absolute = _one_bend(np.abs, np.sign, None)
-reciprocal = _one_bend(
+exp = _steady(np.exp, np.exp, None)
+log = _steady(np.log, np.reciprocal, _positive)
+sqrt = _steady(np.sqrt, lambda x: 0.5 / np.sqrt(x), _positive)
+reciprocal = _steady(
     np.reciprocal, lambda x: -((1 / x) ** 2), lambda low, high: (low > 0) | (high < 0)
 )
 sin = _by_taylor(np.sin, np.cos, _wave(np.sin))
@@ -113,9 +108,14 @@ def integer_power(x: Enclosure, n: int) -> Enclosure:
         return integer_power(reciprocal(x), -n)
     if n < 2:
         return x if n else 0 * x + 1
-    if n % 2:
-        return x * integer_power(x, n - 1)
-    return _one_bend(lambda x: x**n, lambda x: n * x ** (n - 1), None)(x)
+    half = integer_power(x, n // 2)
+    return half * half * x if n % 2 else half * half
+
+
+def absolute(x: Enclosure) -> Enclosure:
+    """Past zero it leaves its tangent by twice as much as x has passed."""
+    past = np.maximum(x.radius - np.abs(x.centre), 0) * UP
+    return _with_error(x * np.where(x.centre < 0, -1, 1) + past, past, x)
 
 
 def sign(x: Enclosure) -> Enclosure:
@@ -127,4 +127,4 @@ def sign(x: Enclosure) -> Enclosure:
     low, high = _ends(x)
     terms = np.zeros_like(x.terms)
     terms[0] = np.where(low > 0, 1, np.where(high < 0, -1, np.nan))
-    return Enclosure(terms, np.zeros_like(x.rest))
+    return type(x)(terms, np.zeros_like(x.rest))

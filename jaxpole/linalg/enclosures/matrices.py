@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from .arithmetic import FLOOR, UP, Enclosure, Operand, rounded
+from .arithmetic import FLOOR, UP, Enclosure, Operand
 
 # The share by which a guess at a bound is raised, so that it passes its check.
 _SLACK = 1e-3
@@ -80,7 +80,7 @@ def solve(A: Enclosure, B: Operand, rows: slice = slice(None)) -> Enclosure:
         G.magnitude, G.magnitude @ c.magnitude * UP
     )
     x = c[rows] + near.centre[:, rows] + G[rows] @ c
-    return rounded(x.terms, x.rest + blame(G)[..., None, None] * beyond * UP, 0)
+    return x.rounded(x.terms, x.rest + blame(G)[..., None, None] * beyond * UP, 0)
 
 
 def exponential(M: Enclosure) -> Enclosure:

@@ -15,6 +15,7 @@ from ...linalg.enclosures.matrices import (
     residual,
     solve,
 )
+from ...linalg.enclosures.quadratic import Quadratic
 from ...linalg.enclosures.regularity import avoids_gain, is_regular
 from ...model.plants.channels import Channel
 from ...model.plants.system import System
@@ -45,11 +46,20 @@ class Pencil(NamedTuple):
     A: Enclosure
     states: int
     B: Float[np.ndarray, "size w"]
-    outputs: int
+    outputs: int = 0
+    owners: Float[np.ndarray, "k products"] = np.zeros((0, 0))
+    """A's sides are k parameters, some products of these owners, and the frequency."""
+
+    def by_parameter(self, shares: Float[np.ndarray, "1+sides N"]) -> np.ndarray:
+        """The shares of the parameters and the frequency, with those of the products."""
+        k = len(self.owners)
+        return np.vstack(
+            [shares[1 : 1 + k] + self.owners @ shares[1 + k : -1], shares[-1]]
+        )
 
 
 def pencil(
-    like: Enclosure,
+    like: Quadratic,
     plant: Sequence[Operand],
     controller: Sequence[Operand],
     subject: str | Channel | None = None,
@@ -91,7 +101,8 @@ def pencil(
         elif X is not None:
             whole.terms[0][place] = X
     A, B = whole[:, : whole.shape[0]], whole.centre[0, :, whole.shape[0] :]
-    return Pencil(A, sum(states.values()), B, [*signals.values()][-1])
+    A, owners = Quadratic(A.terms, A.rest).condensed()
+    return Pencil(A, sum(states.values()), B, [*signals.values()][-1], owners)
 
 
 def state_matrix(loop: Pencil) -> Enclosure:
@@ -126,7 +137,7 @@ def assess_poles(loop: Pencil, curve: Curve, t: Enclosure) -> Assessment:
     M, n = _on_curve(loop, curve, t), loop.states
     N, G = residual(M)
     bounds = np.where(is_regular(M, n, G), 0, np.nan)
-    return Assessment(bounds, blame(G)[1:], _nearness(N, n))
+    return Assessment(bounds, loop.by_parameter(blame(G)), _nearness(N, n))
 
 
 def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Assessment:
@@ -154,10 +165,14 @@ def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Asses
     largest = (H.magnitude @ v / v).max((1, 2))
     bounds = np.sqrt(largest / (1 - skew) * UP) * UP
     # A slope on the diagonal is a true change of the gain, which splitting does not lessen.
-    excess = np.where(np.eye(size, dtype=bool), H.rest, H.spreads)
-    shares = (v.mT @ excess @ v)[1:, :, 0, 0]
+    true = np.arange(len(H.terms)) <= len(loop.owners)
+    true[-1] = True
+    excess = np.where(
+        true[:, None, None, None] & np.eye(size, dtype=bool), H.rest, H.spreads
+    )
+    shares = (v.mT @ excess @ v)[..., 0, 0]
     if (lost := np.isnan(bounds)).any():
-        shares[:, lost] = blame(residual(M.among(lost))[1])[1:]
+        shares[:, lost] = blame(residual(M.among(lost))[1])
     gains = np.sqrt(squares[:, -1])
     if not curve.tail and (sharp := ~(bounds <= level) & (gains < level)).any():
         nearness = _nearness(near_inverse(M.centre[sharp]), loop.states)
@@ -166,4 +181,4 @@ def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Asses
             C = np.eye(M.shape[0])[-loop.outputs :]
             sharp[sharp] = avoids_gain(M.among(sharp), loop.states, loop.B, C, level)
             bounds[sharp] = level
-    return Assessment(bounds, shares, gains)
+    return Assessment(bounds, loop.by_parameter(shares), gains)

@@ -34,6 +34,7 @@ from ...linalg.enclosures.arithmetic import EPS, Enclosure
 from ...linalg.enclosures.boxes import Assessment, Corners, Unbounded, cover
 from ...linalg.enclosures.formulas import Unsupported
 from ...linalg.enclosures.matrices import solve
+from ...linalg.enclosures.quadratic import Quadratic
 from ...model.loop import plane_origin
 from ...model.plants.family import Point, point_of, shown
 from ...model.structures.scheduled import grid_of
@@ -113,7 +114,7 @@ class Proof:
             survey.measure(point_of(survey.family.ranges, knot))
         return True
 
-    def _loop(self, parameters: Enclosure, norm: Norm | None = None) -> Pencil:
+    def _loop(self, parameters: Quadratic, norm: Norm | None = None) -> Pencil:
         try:
             plant = self.survey.family.formula(parameters)
             controller = self.survey.controller(parameters)
@@ -129,7 +130,7 @@ class Proof:
     @np.errstate(all="ignore")
     def _cover(
         self,
-        loop: Callable[[Enclosure], Pencil],
+        loop: Callable[[Quadratic], Pencil],
         region: Region,
         assess: Assess,
         level: float,
@@ -138,7 +139,7 @@ class Proof:
     ) -> float:
         survey, k = self.survey, len(self.survey.low)
         middle = (survey.low + survey.high)[None] / 2
-        central = loop(Enclosure.of_boxes(middle, middle, 1 + k))
+        central = loop(Quadratic.of_parameters(middle, middle))
         size = central.A.shape[0]
         budget = self.max_boxes or int(_BOXES * min(1, (_SMALL / size) ** 2))
 
@@ -147,9 +148,10 @@ class Proof:
             boxes, which = np.unique(
                 np.hstack([low[:, :k], high[:, :k]]), axis=0, return_inverse=True
             )
-            found = loop(Enclosure.of_boxes(boxes[:, :k], boxes[:, k:], 1 + k))
+            found = loop(Quadratic.of_parameters(boxes[:, :k], boxes[:, k:]))
             found = found._replace(A=found.A.among(which))
-            return assess(found, curve, Enclosure.of_boxes(low, high, 1 + k)[k])
+            t = Enclosure.of_boxes(low[:, k:], high[:, k:], len(found.A.terms) - 2)
+            return assess(found, curve, t[0])
 
         def look(point: Point) -> None:
             before = survey.badness[number]
@@ -223,10 +225,8 @@ class Proof:
         distance = (solve(A.lifted(Q), A @ Q) - T).magnitude + 64 * EPS * np.abs(T)
 
         def of_boxes(curve: Curve, low: Corners, high: Corners) -> Assessment:
-            t = Enclosure.of_boxes(low, high, 1)[0]
-            return assess_poles(
-                Pencil(t.lifted(T).widened(distance), n, T, 0), curve, t
-            )
+            t = Enclosure.of_boxes(low, high)[0]
+            return assess_poles(Pencil(t.lifted(T).widened(distance), n, T), curve, t)
 
         def watch(*_: Any) -> None:
             if (work := current_work()) is not None:
