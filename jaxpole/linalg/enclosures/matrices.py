@@ -55,15 +55,15 @@ def residual(A: Enclosure) -> tuple[Inexact[np.ndarray, "N n n"], Enclosure]:
     return N, np.eye(N.shape[-1]) + (-N) @ A
 
 
-def blame(G: Enclosure) -> Float[np.ndarray, "1+sides N"]:
-    """The share of rounding, and of each side, in the spectral radius of |G|.
+def blame(spreads: Float[np.ndarray, "1+sides N n n"]) -> Float[np.ndarray, "1+sides N"]:
+    """The share of rounding, and of each side, in the spectral radius of their sum.
 
     It weighs each entry by the short cycles through it, which have no units.
     """
-    size = G.magnitude
+    size = spreads.sum(0)
     radius = np.sqrt((size * size.mT).sum((-2, -1), keepdims=True))
     paths = np.linalg.matrix_power(np.eye(size.shape[-1]) + size / radius, 4)
-    shares = np.einsum("snij,nji->sn", G.spreads, paths)
+    shares = np.einsum("snij,nji->sn", spreads, paths)
     return shares / shares.sum(0)
 
 
@@ -80,7 +80,7 @@ def solve(A: Enclosure, B: Operand, rows: slice = slice(None)) -> Enclosure:
         G.magnitude, G.magnitude @ c.magnitude * UP
     )
     x = c[rows] + near.centre[:, rows] + G[rows] @ c
-    return x.rounded(x.terms, x.rest + blame(G)[..., None, None] * beyond * UP, 0)
+    return x.rounded(x.terms, x.rest + blame(G.spreads)[..., None, None] * beyond * UP, 0)
 
 
 def exponential(M: Enclosure) -> Enclosure:

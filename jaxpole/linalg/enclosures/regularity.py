@@ -1,34 +1,44 @@
 """Proofs that a pencil s E - A is regular on a box, whose last side moves s."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .arithmetic import UP, Enclosure
 from .functions import reciprocal
-from .matrices import finite, geometric_sum, near_inverse, residual
+from .matrices import blame, finite, geometric_sum, near_inverse, residual
+
+# Beyond this condition number, a pole counts as repeated.
+_REPEATED = 1e3
 
 
-def is_regular(
-    M: Enclosure, n: int, G: Enclosure | None = None
-) -> Bool[np.ndarray, " N"]:
-    """Where it is proved. E covers the first n variables, and G is M's `residual`."""
-    regular = _contracts((G or residual(M)[1]).magnitude)
-    if (again := ~regular).any():
-        regular[again] = _by_modes(M.among(again), n)
-    return regular
+class Regularity(NamedTuple):
+    proved: Bool[np.ndarray, " N"]
+    blame: Float[np.ndarray, "1+sides N"]
+
+
+def regularity(M: Enclosure, n: int) -> Regularity:
+    """E is the identity on the first n variables, and else zero."""
+    G = residual(M)[1]
+    proved, shares = _contracts(G.magnitude), blame(G.spreads)
+    if (again := ~proved).any():
+        proved[again], shares[:, again] = _by_modes(M.among(again), n, shares[:, again])
+    return Regularity(proved, shares)
 
 
 def _contracts(G: Float[np.ndarray, "N n n"]) -> Bool[np.ndarray, " N"]:
     return np.isfinite(geometric_sum(G, np.ones_like(G[..., :1]))[:, 0, 0])
 
 
-def _by_modes(M: Enclosure, n: int) -> Bool[np.ndarray, " N"]:
+def _by_modes(M: Enclosure, n: int, otherwise: np.ndarray) -> Regularity:
     """A second test, which lets a lightly damped pole slide along the edge beside it.
 
     For any L and R, M is regular if L M R is. They are chosen to make that diagonal at
     the centre. It is regular if each row off the diagonal, divided by the diagonal
     entry's least size, gives a spectral radius under 1. That size is at least the entry's
-    least part in one direction: its own, or that across the edge.
+    least part in one direction: its own, or that across the edge. Where the centre has
+    a repeated pole the test is hopeless, and the blame stays `otherwise`.
     """
     centre, identity = M.centre, np.eye(M.shape[0])
     L, R = (np.broadcast_to(identity + 0j, centre.shape).copy() for _ in range(2))
@@ -36,18 +46,29 @@ def _by_modes(M: Enclosure, n: int) -> Bool[np.ndarray, " N"]:
     L[:, :n, n:] = -centre[:, :n, n:] @ L[:, n:, n:]
     R[:, n:, :n] = -L[:, n:, n:] @ centre[:, n:, :n]
     V = np.linalg.eig(finite(L[:, :n] @ centre[:, :, :n]))[1]
-    L[:, :n], R[:, :, :n] = near_inverse(V) @ L[:, :n], R[:, :, :n] @ V
+    W = near_inverse(V)
+    L[:, :n], R[:, :, :n] = W @ L[:, :n], R[:, :, :n] @ V
     modal, k = L @ M @ R, np.arange(len(identity))
-    diagonal, least = modal[k, k], 0
-    for direction in (diagonal.centre, 1j * diagonal.terms[-1]):
-        part = (diagonal * np.exp(-1j * np.angle(direction))).moved(np.real)
-        least = np.fmax(least, (np.abs(part.centre) - part.radius) / UP)
-    return _contracts(modal.magnitude * (1 - identity) / least[..., None] * UP)
+    diagonal = modal[k, k]
+    own, across = (
+        (diagonal * np.exp(-1j * np.angle(x))).moved(np.real)
+        for x in (diagonal.centre, 1j * diagonal.terms[-1])
+    )
+    better = across.radius * np.abs(own.centre) < own.radius * np.abs(across.centre)
+    size = np.abs(np.where(better, across.centre, own.centre))
+    least = np.maximum(size - np.where(better, across.radius, own.radius), 0) / UP
+    proved = _contracts(modal.magnitude * (1 - identity) / least[..., None] * UP)
+    spreads = modal.spreads
+    spreads[..., k, k] = np.where(better, across.spreads, own.spreads)
+    # This condition number does not depend on the units of the states.
+    distinct = (np.abs(W) * np.abs(V.mT)).sum(-1).max(-1) < _REPEATED
+    shares = np.where(distinct, blame(spreads / size[..., None]), otherwise)
+    return Regularity(proved, shares)
 
 
 def avoids_gain(
-    M: Enclosure, n: int, B: np.ndarray, C: np.ndarray, gain: float
-) -> Bool[np.ndarray, " N"]:
+    M: Enclosure, n: int, B: np.ndarray, C: np.ndarray, gain: float, otherwise: np.ndarray
+) -> Regularity:
     """Where M is proved regular, and `gain` no singular value of C M^-1 B.
 
     It is one only if [[M, -B B' / gain], [-C' C / gain, M']] is singular (Boyd,
@@ -65,7 +86,7 @@ def avoids_gain(
         np.block([[x.rest for x in row] for row in blocks]),
     )
     order = np.argsort(np.arange(2 * size) % size >= n, kind="stable")
-    avoids = _by_modes(both[order[:, None], order], 2 * n)
-    if avoids.any():
-        avoids[avoids] = is_regular(M.among(avoids), n)
-    return avoids
+    proved, shares = _by_modes(both[order[:, None], order], 2 * n, otherwise)
+    if (rest := proved.copy()).any():
+        proved[rest], shares[:, rest] = regularity(M.among(rest), n)
+    return Regularity(proved, shares)

@@ -16,7 +16,7 @@ from ...linalg.enclosures.matrices import (
     solve,
 )
 from ...linalg.enclosures.quadratic import Quadratic
-from ...linalg.enclosures.regularity import avoids_gain, is_regular
+from ...linalg.enclosures.regularity import avoids_gain, regularity
 from ...model.plants.channels import Channel
 from ...model.plants.system import System
 from .edges import Curve
@@ -127,17 +127,16 @@ def _on_curve(loop: Pencil, curve: Curve, t: Enclosure) -> Enclosure:
     return M
 
 
-def _nearness(N: np.ndarray, n: int) -> Float[np.ndarray, " N"]:
+def _nearness(M: np.ndarray, n: int) -> Float[np.ndarray, " N"]:
     """The resolvent's trace is the sum of 1 / (s - pole)."""
-    return np.abs(np.trace(N[:, :n, :n], axis1=1, axis2=2))
+    return np.abs(np.trace(near_inverse(M)[:, :n, :n], axis1=1, axis2=2))
 
 
 def assess_poles(loop: Pencil, curve: Curve, t: Enclosure) -> Assessment:
     """A bound of 0 where no member has a pole on the box's stretch of the curve."""
     M, n = _on_curve(loop, curve, t), loop.states
-    N, G = residual(M)
-    bounds = np.where(is_regular(M, n, G), 0, np.nan)
-    return Assessment(bounds, loop.by_parameter(blame(G)), _nearness(N, n))
+    proved, shares = regularity(M, n)
+    return Assessment(np.where(proved, 0, np.nan), loop.by_parameter(shares), _nearness(M.centre, n))
 
 
 def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Assessment:
@@ -172,13 +171,15 @@ def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Asses
     )
     shares = (v.mT @ excess @ v)[..., 0, 0]
     if (lost := np.isnan(bounds)).any():
-        shares[:, lost] = blame(residual(M.among(lost))[1])
+        shares[:, lost] = blame(residual(M.among(lost))[1].spreads)
     gains = np.sqrt(squares[:, -1])
     if not curve.tail and (sharp := ~(bounds <= level) & (gains < level)).any():
-        nearness = _nearness(near_inverse(M.centre[sharp]), loop.states)
+        nearness = _nearness(M.centre[sharp], loop.states)
         sharp[sharp] = nearness * t.centre[sharp] > _SHARP
         if sharp.any():
             C = np.eye(M.shape[0])[-loop.outputs :]
-            sharp[sharp] = avoids_gain(M.among(sharp), loop.states, loop.B, C, level)
-            bounds[sharp] = level
+            avoids, shares[:, sharp] = avoids_gain(
+                M.among(sharp), loop.states, loop.B, C, level, shares[:, sharp]
+            )
+            bounds[sharp] = np.where(avoids, level, np.nan)
     return Assessment(bounds, loop.by_parameter(shares), gains)
