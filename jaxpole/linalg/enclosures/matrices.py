@@ -55,7 +55,9 @@ def residual(A: Enclosure) -> tuple[Inexact[np.ndarray, "N n n"], Enclosure]:
     return N, np.eye(N.shape[-1]) + (-N) @ A
 
 
-def blame(spreads: Float[np.ndarray, "1+sides N n n"]) -> Float[np.ndarray, "1+sides N"]:
+def blame(
+    spreads: Float[np.ndarray, "1+sides N n n"],
+) -> Float[np.ndarray, "1+sides N"]:
     """The share of rounding, and of each side, in the spectral radius of their sum.
 
     It weighs each entry by the short cycles through it, which have no units.
@@ -80,7 +82,9 @@ def solve(A: Enclosure, B: Operand, rows: slice = slice(None)) -> Enclosure:
         G.magnitude, G.magnitude @ c.magnitude * UP
     )
     x = c[rows] + near.centre[:, rows] + G[rows] @ c
-    return x.rounded(x.terms, x.rest + blame(G.spreads)[..., None, None] * beyond * UP, 0)
+    return x.rounded(
+        x.terms, x.rest + blame(G.spreads)[..., None, None] * beyond * UP, 0
+    )
 
 
 def exponential(M: Enclosure) -> Enclosure:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Complex, Float
 
 from .arithmetic import UP, Enclosure
 from .functions import reciprocal
@@ -31,6 +31,21 @@ def _contracts(G: Float[np.ndarray, "N n n"]) -> Bool[np.ndarray, " N"]:
     return np.isfinite(geometric_sum(G, np.ones_like(G[..., :1]))[:, 0, 0])
 
 
+def modal_coordinates(
+    M: Complex[np.ndarray, "N size size"], n: int
+) -> tuple[np.ndarray, np.ndarray, Bool[np.ndarray, " N"]]:
+    """L and R that make L M R nearly diagonal, and whether its poles are distinct."""
+    L, R = (np.broadcast_to(np.eye(M.shape[-1]) + 0j, M.shape).copy() for _ in range(2))
+    L[:, n:, n:] = near_inverse(M[:, n:, n:])
+    L[:, :n, n:] = -M[:, :n, n:] @ L[:, n:, n:]
+    R[:, n:, :n] = -L[:, n:, n:] @ M[:, n:, :n]
+    V = np.linalg.eig(finite(L[:, :n] @ M[:, :, :n]))[1]
+    W = near_inverse(V)
+    L[:, :n], R[:, :, :n] = W @ L[:, :n], R[:, :, :n] @ V
+    # This condition number does not depend on the units of the states.
+    return L, R, (np.abs(W) * np.abs(V.mT)).sum(-1).max(-1) < _REPEATED
+
+
 def _by_modes(M: Enclosure, n: int, otherwise: np.ndarray) -> Regularity:
     """A second test, which lets a lightly damped pole slide along the edge beside it.
 
@@ -40,14 +55,8 @@ def _by_modes(M: Enclosure, n: int, otherwise: np.ndarray) -> Regularity:
     least part in one direction: its own, or that across the edge. Where the centre has
     a repeated pole the test is hopeless, and the blame stays `otherwise`.
     """
-    centre, identity = M.centre, np.eye(M.shape[0])
-    L, R = (np.broadcast_to(identity + 0j, centre.shape).copy() for _ in range(2))
-    L[:, n:, n:] = near_inverse(centre[:, n:, n:])
-    L[:, :n, n:] = -centre[:, :n, n:] @ L[:, n:, n:]
-    R[:, n:, :n] = -L[:, n:, n:] @ centre[:, n:, :n]
-    V = np.linalg.eig(finite(L[:, :n] @ centre[:, :, :n]))[1]
-    W = near_inverse(V)
-    L[:, :n], R[:, :, :n] = W @ L[:, :n], R[:, :, :n] @ V
+    L, R, distinct = modal_coordinates(M.centre, n)
+    identity = np.eye(M.shape[0])
     modal, k = L @ M @ R, np.arange(len(identity))
     diagonal = modal[k, k]
     own, across = (
@@ -60,14 +69,19 @@ def _by_modes(M: Enclosure, n: int, otherwise: np.ndarray) -> Regularity:
     proved = _contracts(modal.magnitude * (1 - identity) / least[..., None] * UP)
     spreads = modal.spreads
     spreads[..., k, k] = np.where(better, across.spreads, own.spreads)
-    # This condition number does not depend on the units of the states.
-    distinct = (np.abs(W) * np.abs(V.mT)).sum(-1).max(-1) < _REPEATED
-    shares = np.where(distinct, blame(spreads / size[..., None]), otherwise)
+    # This test seldom asks for a shorter stretch of the edge, which lets cheaper ones pass.
+    heeded = distinct & (otherwise[-1] < otherwise.max(0))
+    shares = np.where(heeded, blame(spreads / size[..., None]), otherwise)
     return Regularity(proved, shares)
 
 
 def avoids_gain(
-    M: Enclosure, n: int, B: np.ndarray, C: np.ndarray, gain: float, otherwise: np.ndarray
+    M: Enclosure,
+    n: int,
+    B: np.ndarray,
+    C: np.ndarray,
+    gain: float,
+    otherwise: np.ndarray,
 ) -> Regularity:
     """Where M is proved regular, and `gain` no singular value of C M^-1 B.
 

@@ -16,13 +16,13 @@ from ...linalg.enclosures.matrices import (
     solve,
 )
 from ...linalg.enclosures.quadratic import Quadratic
-from ...linalg.enclosures.regularity import avoids_gain, regularity
+from ...linalg.enclosures.regularity import avoids_gain, modal_coordinates, regularity
 from ...model.plants.channels import Channel
 from ...model.plants.system import System
 from .edges import Curve
 
-# A peak is sharp if its frequency is so many times the distance to a pole.
-_SHARP = 5
+# A box's frequency, over its distance from a pole, at which each dearer test pays.
+_RESONANT, _SHARP = 3, 30
 # For each function of the loop: where w enters, the signal that is read, and w's own
 # share in the result. Signs do not change a gain.
 _FUNCTIONS = {
@@ -136,22 +136,49 @@ def assess_poles(loop: Pencil, curve: Curve, t: Enclosure) -> Assessment:
     """A bound of 0 where no member has a pole on the box's stretch of the curve."""
     M, n = _on_curve(loop, curve, t), loop.states
     proved, shares = regularity(M, n)
-    return Assessment(np.where(proved, 0, np.nan), loop.by_parameter(shares), _nearness(M.centre, n))
+    return Assessment(
+        np.where(proved, 0, np.nan), loop.by_parameter(shares), _nearness(M.centre, n)
+    )
 
 
 def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Assessment:
     """A bound on the largest singular value. Where there is one, there is no pole.
 
+    It is strict, or it is the `level` itself, which says only that the gain nowhere equals
+    that. Boxes that fail beside a resonance get two dearer tests. In the coordinates of
+    the modes, terms of A that cancel in a slow mode no longer add up. And `avoids_gain`
+    follows a very sharp peak.
+    """
+    M, n = _on_curve(loop, curve, t), loop.states
+    bounds, shares, gains = _gain(loop, M, loop.B)
+    sharpness = np.zeros(len(bounds))
+    if not curve.tail and (failed := ~(bounds <= level) & (gains < level)).any():
+        sharpness[failed] = _nearness(M.centre[failed], n) * t.centre[failed]
+    if len(boxes := np.flatnonzero(sharpness > _RESONANT)):
+        L, R, distinct = modal_coordinates(M.centre[boxes], n)
+        R[:, n:, :n] = 0  # The response stays among the variables.
+        if len(boxes := boxes[distinct]):
+            L, R, near = L[distinct], R[distinct], M.among(boxes)
+            found = _gain(loop, L @ near @ R, L @ near.lifted(loop.B))
+            bounds[boxes], shares[:, boxes], _ = found
+    if (sharp := (sharpness > _SHARP) & ~(bounds <= level)).any():
+        C = np.eye(M.shape[0])[-loop.outputs :]
+        avoids, shares[:, sharp] = avoids_gain(
+            M.among(sharp), n, loop.B, C, level, shares[:, sharp]
+        )
+        bounds[sharp] = np.where(avoids, level, np.nan)
+    return Assessment(bounds, loop.by_parameter(shares), gains)
+
+
+def _gain(loop: Pencil, M: Enclosure, B: Operand) -> Assessment:
+    """For the response in M^-1 B, with the blame of each of its sides.
+
     With V the singular vectors at the centre, H = (F V)' (F V) is nearly diagonal. Its
     largest eigenvalue is at most that of its entries' magnitudes P, and that is at most
     the greatest (P v)_i / v_i, for any v > 0 (Collatz and Wielandt). V is unitary but for
     an error that is measured.
-
-    Those bounds are strict. Beside a sharp peak a box may get the `level` itself, which
-    says only that the gain is nowhere equal to it.
     """
-    M = _on_curve(loop, curve, t)
-    F = solve(M, loop.B, slice(-loop.outputs, None))
+    F = solve(M, B, slice(-loop.outputs, None))
     F = F.adjoint if F.shape[0] < F.shape[1] else F
     size = F.shape[1]
     squares, V = np.linalg.eigh(finite(F.centre.conj().mT @ F.centre))
@@ -172,14 +199,4 @@ def assess_gain(loop: Pencil, curve: Curve, t: Enclosure, level: float) -> Asses
     shares = (v.mT @ excess @ v)[..., 0, 0]
     if (lost := np.isnan(bounds)).any():
         shares[:, lost] = blame(residual(M.among(lost))[1].spreads)
-    gains = np.sqrt(squares[:, -1])
-    if not curve.tail and (sharp := ~(bounds <= level) & (gains < level)).any():
-        nearness = _nearness(M.centre[sharp], loop.states)
-        sharp[sharp] = nearness * t.centre[sharp] > _SHARP
-        if sharp.any():
-            C = np.eye(M.shape[0])[-loop.outputs :]
-            avoids, shares[:, sharp] = avoids_gain(
-                M.among(sharp), loop.states, loop.B, C, level, shares[:, sharp]
-            )
-            bounds[sharp] = np.where(avoids, level, np.nan)
-    return Assessment(bounds, loop.by_parameter(shares), gains)
+    return Assessment(bounds, shares, np.sqrt(squares[:, -1]))
