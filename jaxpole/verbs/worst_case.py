@@ -111,6 +111,9 @@ def survey_of(
     objective: Any = None,
 ) -> Survey:
     """In double precision, whatever the controller's own."""
+    controller, region, limits, objective = on_host(
+        (controller, region, limits, objective)
+    )
     schedule, params = getattr(controller, "schedule", None), None
     if schedule is None:
         controller, params = _law_of(controller), getattr(controller, "params", None)
@@ -124,7 +127,6 @@ def survey_of(
         controller = unchecked_system(*matrices, schedule.dt)
     task = given_task(stacks_of(family.at()), controller, region, limits, objective)
     require_nonempty(as_region(region), task.plants[0].dt)
-    task, params = on_host((task, params))
     with prepared(task, params) as (precision, task):
         return Survey(family, task, *precision.cast((params, schedule)))
 

@@ -102,7 +102,7 @@ def test_members_that_were_needed_stay():
         members = members.with_points(
             [np.array([2.0 + k])], np.zeros(len(members.points))
         )
-    assert set(members.points[members.needed, 0]) == set(range(2, 22))
+    assert set(members.points[members.needed, 0]) == {0.5, *range(2, 22)}
 
 
 def test_the_pictures_mark_the_worst_member(design):

@@ -89,10 +89,9 @@ def test_an_enclosure_holds_the_function_and_closes_in_on_it(function):
     middle = rng.uniform(0.6, 1.1, (40, 2))
     d = np.clip(rng.uniform(-1.3, 1.3, (50, 40, 2)), -1, 1)
     with jax.enable_x64(), np.errstate(all="ignore"):
-        (found,) = Formula(function, 2)(
-            Quadratic.of_parameters(middle - half, middle + half)
-        )
-        points = (middle + half * d).reshape(-1, 2)
+        box = Quadratic.of_parameters(middle - half, middle + half)
+        (found,) = Formula(function, 2)(box)
+        points = (box.centre + box.terms[1:].sum(0) * d).reshape(-1, 2)
         values = np.asarray(jax.lax.map(function, points)).reshape(50, 40, -1)
     a, b = d.transpose(2, 0, 1)
     sides = np.stack([0 * a + 1, a, b, 2 * a * a - 1, a * b, 2 * b * b - 1])
@@ -148,7 +147,7 @@ def test_a_jump_or_a_pole_has_no_bound(function):
     [
         (jnp.floor, "floor"),
         (lambda x: x.astype(jnp.float32), "float32"),
-        (lambda x: jnp.arange(3.0)[x.astype(int)], "int"),
+        (lambda x: jnp.arange(3.0)[x.astype(int)], "gather"),
         (lambda x: jnp.abs(x + 1j), "complex"),
     ],
 )

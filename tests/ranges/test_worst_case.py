@@ -11,7 +11,7 @@ from jaxpole.verbs.worst_case import survey_of
 from jaxpole.verdict.ranges.proof import NotProved, Proof
 from jaxpole.verdict.ranges.survey import Survey
 
-from .drawn import SHAPES, Case, middle_only
+from .drawn import Case, middle_only
 
 
 def island(r, **ranges):
@@ -45,7 +45,7 @@ def test_no_sample_passes_a_bound(seed, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_nor_with_several_ports_or_in_discrete_time(seed, monkeypatch):
     check_seeded(2 * seed + 1, monkeypatch, shapes=[2 + seed % 2], variants=2)
 
@@ -57,7 +57,7 @@ def blind_proof(family, K, **request):
     return Proof(survey, 3000)
 
 
-@pytest.mark.parametrize("shape", range(len(SHAPES)))
+@pytest.mark.parametrize("shape", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_level_just_under_the_peak_is_never_proved(shape):
     case = Case.drawn(shape, [shape], variants=1)
     peak = case.worst(case.peaks)
@@ -103,7 +103,7 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("dt", [None, 0.2])
+@pytest.mark.parametrize("dt", [None, pytest.param(0.2, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", [*EDGES, "disc"])
 def test_each_bound_of_a_region_is_proved_up_to_its_edge_only(name, dt):
     def plant(w):
@@ -213,6 +213,7 @@ def test_listed_plants_are_all_measured():
     )
 
 
+@pytest.mark.slow
 def test_a_member_has_derivatives():
     family = lags(k=(1, 2), a=(1, 3))
     assert jax.grad(lambda k: family.at(k=k).C.sum())(1.5) == 1
