@@ -14,6 +14,7 @@ runs = [
         "analysis",
         "simulation",
         "batches",
+        "families",
         "soak",
         "soak_tuned",
         "tuning",

@@ -1,5 +1,6 @@
 """Samples of a family's loops for the other pictures, and the gains along a schedule."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -66,7 +67,7 @@ def schedule(design: Design, ax: "Axes | None" = None) -> "Axes":
         shape = values.shape[len(coverage.knots) :]
         values = values.reshape(len(knots), len(rows), *shape)
         for index in np.ndindex(values.shape[1:]):
-            entry = str(list(index[1:])) * (np.prod(shape) > 1)
+            entry = str(list(index[1:])) * (math.prod(shape) > 1)
             ax.plot(
                 knots, values[:, *index], "o-", label=f"{label}{entry}{rows[index[0]]}"
             )

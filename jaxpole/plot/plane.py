@@ -164,7 +164,7 @@ def cloud(
 ) -> "Axes":
     """The poles of many plants, by default the design's own, under its controller.
 
-    For a `Family` they are those of samples, and the member with the least margin is marked.
+    For a `Family` they are those of samples, with a mark on the least margin.
     """
     controller, worst = one_design(design).controller, None
     if design.coverage is not None and plants is None:

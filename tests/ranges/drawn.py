@@ -122,7 +122,7 @@ class Case:
         return np.where(rates.real.max(1) < 0, gains.max(1), np.inf)
 
     def worst(self, measure, seed=0):
-        """By dense sampling, with the pocket and the corners, and a shrinking local search."""
+        """By dense sampling, with the pocket and corners, and a shrinking search."""
         rng, (low, high) = (
             np.random.default_rng(seed),
             np.array([*self.ranges.values()]).T,

@@ -201,7 +201,7 @@ class Formula:
         return None
 
     def _sums(self, sums: Any, operands: Any, shapes: Any, shape: Any) -> _Step:
-        """For a function that is linear in each operand, whose derivative counts the terms."""
+        """For a function linear in each operand, whose derivative counts the terms."""
         for k in range(len(operands)):
             sums = jax.jacfwd(sums, k)
         counts = sums(*map(np.zeros, shapes))

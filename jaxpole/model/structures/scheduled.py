@@ -191,12 +191,21 @@ class ScheduledMap(GainMap):
         return self.first.fixed_part(dtype)
 
     def tuned_to(self, speed: Array, inputs: Array, outputs: Array) -> Self:
-        return self._each(lambda own: own.tuned_to(speed, inputs, outputs))
+        tune = jax.vmap(
+            lambda own: own.tuned_to(speed, inputs, outputs),
+            axis_size=self.shares.shape[1],
+        )
+        return replace(self, maps=tune(self.maps))
 
     def spread(self, params: Array) -> Array:
         """The same at every knot, so that all set out in one valley."""
         count = self.shares.shape[1]
         return jnp.tile(self.first.spread(self._rows(params)[0] * count**0.5), count)
+
+    def detour(self, step: Array, number: Array) -> Array:
+        return jnp.tile(
+            self.first.detour(self._rows(step)[0], number), self.shares.shape[1]
+        )
 
     @property
     def may_rest(self) -> bool:
@@ -211,12 +220,5 @@ class ScheduledMap(GainMap):
         return self.first.is_loosened
 
     def loosened(self, where: Any) -> Self:
-        if self.maps.is_loosened is None:
-            return self
-        return replace(
-            self, maps=self.maps.loosened(where | self.maps.is_loosened & False)
-        )
-
-    def _each(self, change: Any) -> Self:
-        count = self.shares.shape[1]
-        return replace(self, maps=jax.vmap(change, axis_size=count)(self.maps))
+        each = namespace(where).full(self.shares.shape[1], where)
+        return replace(self, maps=self.maps.loosened(each))
