@@ -59,6 +59,7 @@ def sampled(plant, PI, ranges):
 
 
 def growth(most):
+    scale = SAMPLES / TIMED_SAMPLES
     print(
         f'worst_case(hinf("S")) for 8 states under a PI, each parameter within '
         f"{TOLERANCE:.0%}, in at most {MAX_BOXES:,} boxes.\npython-control's time for "
@@ -78,14 +79,14 @@ def growth(most):
             peak, theirs = timed(partial(sampled, plant, PI, ranges))
             print(
                 f"  {plant.__name__:8} {k:10} {found.value:8.4f} {found.bound:8.4f} "
-                f"{found.boxes:7,} {seconds:7.1f} s {theirs * SAMPLES / TIMED_SAMPLES:7.0f} s "
+                f"{found.boxes:7,} {seconds:7.1f} s {theirs * scale:7.0f} s "
                 f"{peak:10.4f}",
                 flush=True,
             )
 
 
 def soak(first, last):
-    """For every other pair of seeds the search is off, and the proof must find the worst."""
+    """For half of the seeds the search is off, and the proof must find the worst."""
     tally, nearest = Counter(), -np.inf
     for seed in range(first, last):
         case, peak = Case.drawn(seed), seed % 2

@@ -102,9 +102,7 @@ def member_design(design: Any, values: Mapping[str, Any]) -> Any:
         changes |= {"structure": design.structure.structure}
     if coverage.measured_at is not None:
         return coverage.measured_at(replace(design, **changes), point)
-    changes["_note"] += (
-        ", which a file cannot measure: the figures are its members' worst"
-    )
+    changes["_note"] += ", not measured: the figures are the family's worst"
     unknown = np.full_like(design.poles[0], np.nan)
     changes |= {"plant": None, "poles": unknown, "_obstacles": unknown}
     return replace(design, margin=np.min(design.margin), **changes)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.members import Members
+from ..engine.members import ROOM, Members
 from ..engine.pipeline import Plan
 from ..engine.stand_ins import refine
 from ..model.loop import plane_origin
@@ -140,7 +140,8 @@ def _design(
         judged = partial(_judged, design, survey, limits, worst_counts)
         survey.search(range(1 + len(limits) + worst_counts), members.points)
         latest = judged(Review.unproved(survey, "the work was interrupted", []))
-        found = review(survey, members.room / 2, design.cost if worst_counts else None)
+        cost: Any = design.cost if worst_counts else np.inf
+        found = review(survey, members.room / 2, cost + ROOM * abs(cost))
         latest = judged(found)
         if not found.wanting or members.rounds >= _MAX_ROUNDS:
             return latest, None
@@ -182,13 +183,13 @@ def _failed(design: Design) -> Design:
     rivals = np.flatnonzero(misses >= min(_CONFLICT * worst, worst))
     places = [shown(coverage.ranges, coverage.points[k]) for k in rivals]
     places = list(dict.fromkeys(places[k] for k in np.argsort(-misses[rivals])))
-    named = " and ".join(f"({x})" for x in places[:_NAMED])
-    named += f" and {len(places) - _NAMED} more" * (len(places) > _NAMED)
-    note = f"the members that conflict are {named}"
+    text = " and ".join(f"({x})" for x in places[:_NAMED])
+    text += f" and {len(places) - _NAMED} more" * (len(places) > _NAMED)
+    note = f"the members that conflict are {text}"
     design = _with_places(
         design, replace(coverage, bounds=(None,) * len(design.limits))
     )
-    return replace(design, _note=note if places[1:] else f"the member {named} misses")
+    return replace(design, _note=note if places[1:] else f"the member {text} misses")
 
 
 def _measured(

@@ -237,3 +237,27 @@ def test_the_sampled_buck_is_designed_and_proved():
         peaks.append([np.abs(S).max(), np.abs(1 - S).max()])
     assert np.all(np.max(peaks, axis=0) <= design.coverage.bounds)
     assert np.max(peaks, axis=0) == pytest.approx([1.5, 1.3], 0.01)
+
+
+@pytest.mark.slow
+def test_a_schedule_of_a_sampled_parametric_and_a_start_from_it(tmp_path):
+    def PI(p):
+        return jp.discretize(jp.tf([p["kp"], p["ki"]], [1, 0]), 0.1, "tustin")
+
+    family = jp.Family(lambda b: jp.discretize(jp.System(-1, b), 0.1), b=(1, 4))
+    structure = jp.Scheduled(jp.Parametric(PI, {"kp": 1.0, "ki": 1.0}), b=[1, 2, 4])
+    region = jp.Region(min_decay=2, max_frequency=5)
+    design = jp.place_region(family, region, structure=structure)
+    assert design.proved
+    for b in np.linspace(1, 4, 50):
+        kp, ki = (np.interp(b, [1, 2, 4], design.params[x]) for x in ("kp", "ki"))
+        plant = np.exp([[-0.1]]), -b * np.expm1([[-0.1]]), np.eye(1)
+        s = np.log(closed_poles(*plant, jp.System(1, 0.1, ki, kp + ki / 20)) + 0j) / 0.1
+        assert s.real.max() < -2 and np.abs(s).max() < 5
+    again = jp.place_region(family, region, structure=structure, init=design)
+    assert again.proved and again.stats.steps < design.stats.steps
+    jp.save(tmp_path / "table.json", design)
+    loaded = jp.load(tmp_path / "table.json")
+    np.testing.assert_array_equal(loaded.params["ki"], design.params["ki"])
+    with pytest.raises(ValueError, match="could not hold"):
+        loaded.at(b=2)

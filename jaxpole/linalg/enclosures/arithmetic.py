@@ -49,7 +49,7 @@ class Enclosure:
         before: int = 0,
         after: int = 0,
     ) -> Self:
-        """The coordinates of the boxes, with so many other sides before and after theirs."""
+        """The coordinates of the boxes, with so many other sides around theirs."""
         middle, k = (low + high) / 2, low.shape[1]
         terms = np.zeros((1 + before + k + after, *low.shape))
         terms[0] = middle
@@ -101,7 +101,7 @@ class Enclosure:
         return type(self)(terms, np.zeros_like(terms))
 
     def rounded(self, terms: np.ndarray, rest: np.ndarray, noise: Any) -> "Enclosure":
-        """One of its kind, from computed terms that err by `noise` in all, and a remainder."""
+        """One of its kind, from a remainder and terms that err by `noise` in all."""
         rest = rest * UP
         rest[0] += noise * UP + FLOOR
         return type(self)(terms, rest)

@@ -22,17 +22,16 @@ class Review(NamedTuple):
         return cls(wanting, (None,) * len(survey.task.limits), doubt)
 
 
-def review(survey: Survey, room: float, cost: float | None) -> Review:
+def review(survey: Survey, room: float, cost: float) -> Review:
     """After a search, find what falls short by the share `room`, or else prove it all.
 
-    With `cost`, a member whose objective is worse than that by the same share is wanting.
+    A member whose objective is above `cost` falls short too.
     """
     limits, proof = survey.task.limits, Proof(survey)
     levels = survey.signs[1 : 1 + len(limits)] * [float(x.bound) for x in limits]
-    alarms = np.full(len(survey.signs), np.inf)
+    alarms = np.full(len(survey.signs), cost)
+    alarms[0] = np.inf
     alarms[1 : 1 + len(limits)] = levels - room * np.abs(levels)
-    if cost is not None:
-        alarms[-1] = cost + room * abs(cost)
 
     def wanting() -> list[Point]:
         return list(
