@@ -160,9 +160,8 @@ def hold(
     return moved[:n, :n], moved[:n, n:]
 
 
-@jax.jit
 def jaxpole_hold(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
-    """`hold`, under a name by which a proof knows it in a caller's traced code."""
+    """`hold`. Under `jit`, a proof knows it by this name in a caller's traced code."""
     return hold(A, B, dt)
 
 

@@ -168,7 +168,10 @@ def cloud(
     """
     controller, worst = one_design(design).controller, None
     if design.coverage is not None and plants is None:
-        loops, worst = sampled_loops(design, _SAMPLES), int(np.argmin(design.margin))
+        loops, worst = (
+            sampled_loops(design, _SAMPLES),
+            int(np.argmin(np.asarray(design.margin))),
+        )
         found = [np.linalg.eigvals(x.A) for x in loops]
     else:
         found = _closed_poles(

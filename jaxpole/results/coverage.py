@@ -65,12 +65,12 @@ def schedule_of(design: Any) -> Schedule:
         )
     if isinstance(design.structure.structure, PID):
         law = pid_family(design.structure.structure, design.plant[0])
-    tables = jax.tree.map(
+    matrices, params = jax.tree.map(
         lambda x: x.reshape(len(grid_of(knots)), *x.shape[len(knots) :]),
         (design.controller.matrices, design.params),
     )
     return Schedule(
-        tuple(knots), tuple(knots.values()), *tables, law, design.controller.dt
+        tuple(knots), tuple(knots.values()), matrices, params, law, design.controller.dt
     )
 
 

@@ -10,7 +10,9 @@ from jaxtyping import Array
 
 from ..engine.pipeline import Plan, conclude
 from ..engine.search import search
+from ..linalg.basics import Tree
 from ..model.plants.system import System, unchecked_system
+from ..model.precision import precision_of
 from ..model.structures.parametric import Parametric, ParametricMap, from_block
 from ..model.structures.scheduled import Knots, ScheduledMap, grid_of, shares_of
 from ..request.freezing import prepared, recorded
@@ -41,10 +43,9 @@ def tuned_schedule(
             raise ValueError(f"init is scheduled over {', '.join(schedule.names)}")
         found = (schedule(*map(x.get, schedule.names)) for x in grid_of(knots))
         starts = jax.tree.map(np.asarray, [K if x is None else x for K, x in found])
-    tasks = []
-    for start in starts:
-        with prepared(given := task_from(start)) as (precision, plain):
-            tasks.append(plain)
+    given = list(map(task_from, starts))
+    tasks = list(map(_ready, given))
+    plain = tasks[0]
     shares = np.array(
         [shares_of(list(knots.values()), map(x.get, knots)) for x in members]
     )
@@ -54,11 +55,11 @@ def tuned_schedule(
     task = replace(plain, structure=ScheduledMap(maps, shares, grid), init=first)
     plan = plan_for(task)
     best = search(plan.solvers[0], task, 0, plan.starts[0])
-    K, params = precision.deliver(_table(task, best.measured.params))
+    K, params = _delivered(_table(task, best.measured.params))
     # What no gain of the structure moves, no schedule of it does.
     best = best._replace(measured=best.measured._replace(K=K[0]))
-    best = precision.deliver(conclude(plain, best, plan.lenient))
-    design = present(plain, plan, best, *record, recorded(given.limits, plain))
+    best = _delivered(conclude(plain, best, plan.lenient))
+    design = present(plain, plan, best, *record, recorded(given[0].limits, plain))
     controllers = [from_block(x, task.order, task.plants[0]).matrices for x in K]
     matrices, params = jax.tree.map(
         lambda x: x.reshape(*grid, *x.shape[1:]),
@@ -67,6 +68,16 @@ def tuned_schedule(
     controller = unchecked_system(*matrices, design.controller.dt)
     law = plain.structure.family if isinstance(plain.structure, ParametricMap) else None
     return replace(design, K=matrices.D, controller=controller, params=params), law
+
+
+def _ready(task: Task) -> Task:
+    with prepared(task) as (_, ready):
+        return ready
+
+
+def _delivered(found: Tree) -> Tree:
+    with precision_of(()) as precision:
+        return precision.deliver(found)
 
 
 @compiled()

@@ -64,6 +64,7 @@ class Formula:
     def __init__(self, function: Callable[[Any], Any], size: int):
         code = jax.make_jaxpr(function)(np.zeros(size))
         self._constants: list[Any] = []
+        self._results: list[_Step | int] = []
 
         def constants() -> list[Any]:
             found = self._run(code, [_Step(lambda x: x, ())])

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -88,7 +89,8 @@ def _prewarped(dt: AnyArray, method: str, prewarp: Any) -> AnyArray:
 def _sampled(system: System, dt: Array, method: str) -> Realisation:
     A, B, C, D = system.matrices
     if method == "zoh":
-        return Realisation(*jaxpole_hold(A, B, dt), C, D)
+        A, B = jax.jit(jaxpole_hold)(A, B, dt)
+        return Realisation(A, B, C, D)
     identity = jnp.eye(len(A), dtype=A.dtype)
     R = jnp.linalg.inv(identity - dt / 2 * A)
     return Realisation(identity + dt * R @ A, dt * R @ B, C @ R, D + dt / 2 * C @ R @ B)

@@ -122,7 +122,7 @@ def _formula(code: Any, size: int) -> Formula:
 
 
 @compiled()
-def _matrices(code: Snapshot, point: Array) -> Realisation:
+def _matrices(code: Snapshot, point: Point) -> Realisation:
     return code(point)
 
 

@@ -20,7 +20,10 @@ def tf(num: MatrixLike, den: MatrixLike, dt: ScalarLike | None = None) -> System
     controller form, which works under `jit`, `vmap` and `grad`; there a leading
     coefficient of `den` that is traced must not be zero.
     """
-    num, den, dt = _polynomial("num", num), _polynomial("den", den), as_dt(dt)
+    return _realised(_polynomial("num", num), _polynomial("den", den), as_dt(dt))
+
+
+def _realised(num: AnyArray, den: AnyArray, dt: Any) -> System:
     if not is_traced(den) and not np.any(den):
         raise ValueError("den is zero")
     if len(num) > len(den):

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
-from ..arrays import MatrixLike, as_numbers, is_traced, namespace
+from ..arrays import AnyArray, MatrixLike, as_numbers, is_traced, namespace
 from ..plants.family import Ranges
 from ..plants.system import System, static_gain, unchecked_system
 from .parametric import Parametric, ParametricMap
@@ -88,7 +88,7 @@ def grid_of(knots: Knots) -> list[dict[str, float]]:
     ]
 
 
-def shares_of(knots: Any, values: Any) -> Float[Array, " all"]:
+def shares_of(knots: Any, values: Any) -> Float[AnyArray, " all"]:
     """Each knot's weight at a value of each variable. Beyond the ends, they hold."""
     xp, shares = namespace(knots), 1.0
     for x, value in zip(knots, values, strict=True):
@@ -140,7 +140,7 @@ class ScheduledMap(GainMap):
     """
 
     maps: GainMap
-    shares: Float[Array, "members knots"]
+    shares: Float[AnyArray, "members knots"]
     grid: tuple[int, ...] = eqx.field(static=True)
 
     @property
@@ -182,7 +182,7 @@ class ScheduledMap(GainMap):
     def effects(self, weights: Array) -> Array:
         return jnp.tile(self.first.effects(weights), self.shares.shape[1])
 
-    def roughness(self, params: Array) -> Array:
+    def roughness(self, params: Array) -> Any:
         rows = params.reshape(*self.grid, -1)
         steps = (jnp.diff(rows, axis=k) ** 2 for k in range(len(self.grid)))
         return _ROUGHNESS * sum(jnp.mean(jnp.log1p(x.sum(-1))) for x in steps)

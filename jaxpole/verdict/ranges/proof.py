@@ -217,7 +217,7 @@ class Proof:
             A.centre[0] - origin, permute=False, separate=True
         )
         A = A * (scales / scales[:, None])
-        T, Q = schur(A.centre[0])
+        T, Q, *_ = schur(A.centre[0])
         pairs = np.sqrt(np.abs(np.diag(T, 1) * np.diag(T, -1)))
         poles = np.diag(T) + 1j * (np.r_[pairs, 0] - np.r_[0, pairs])
         if not (concrete_excess(region, self.dt, poles) < 0).all():
