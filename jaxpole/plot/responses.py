@@ -139,7 +139,8 @@ def step(
     others, title = [], "after a unit step disturbance at the input"
     if isinstance(system, Design) and system.coverage is not None:
         others, worst = sampled_loops(system, _SAMPLES), worst_member(system)
-        title += f"\n{worst_label(system, worst)}"
+        subject = system.limits[0].name if system.limits else "the region"
+        title += f"\n{worst_label(system, worst)}, for {subject}"
         loop = others.pop(worst)
     else:
         loop = _system(system)
