@@ -14,6 +14,7 @@ from .analysis import observability as observability
 from .analysis import station_groups as station_groups
 from .analysis import transfer_function as transfer_function
 from .analysis import zeros as zeros
+from .analysis.dead_times import delayed as delayed
 from .analysis.interconnection import interconnect as interconnect
 from .analysis.responses.step import step_info as step_info
 from .analysis.responses.step import step_response as step_response
@@ -26,10 +27,12 @@ from .io.files import load as load
 from .io.files import save as save
 from .model.plants.channels import Channel as Channel
 from .model.plants.channels import partition as partition
+from .model.plants.delays import DelaySystem as DelaySystem
 from .model.plants.discretization import discretize as discretize
 from .model.plants.discretization import discretize_poles as discretize_poles
 from .model.plants.family import Family as Family
 from .model.plants.linearization import linearize as linearize
+from .model.plants.measured import Measured as Measured
 from .model.plants.ratio import tf as tf
 from .model.plants.system import System as System
 from .model.plants.variations import add_integrators as add_integrators

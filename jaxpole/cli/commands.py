@@ -14,6 +14,7 @@ from ..model.notices import warn
 from ..model.plants.foreign import require
 from ..model.plants.system import has_feedthrough
 from ..results.design import Design
+from ..results.nonrational import plants_of
 from ..solvers.base import StateSolver
 from . import goals, messages, output, parsing
 from .export import export
@@ -60,7 +61,8 @@ def _hand_over(design: api.Design, options: Namespace) -> None:
         api.save(options.output, design)
     if options.plot:
         figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
-        plot.poles(design, figure.subplots())
+        draw = plot.nyquist if plants_of(design, api.Measured) else plot.poles
+        draw(design, ax=figure.subplots())
         figure.savefig(options.plot)
 
 
@@ -141,7 +143,7 @@ def _place(cases: list[Case], options: Namespace) -> Design:
     request = _request(cases, options, POLE_SOLVERS) | {"rtol": options.rtol}
     plant, solver = request["plant"], request["solver"]
     state_feedback = (
-        len(cases) == 1
+        isinstance(plant, api.System)
         and not (request["structure"] or request["order"] or options.approximate)
         and (solver is None or isinstance(solver, StateSolver))
         and np.array_equal(plant.C, np.eye(plant.n_states))

@@ -48,6 +48,8 @@ _EXAMPLES = """examples:
   jaxpole place --A a.csv --B b.csv --dt 0.01 --poles 0.9 0.8
   jaxpole region --num 1 --den "1 3 2 0" --pid PD --min-decay 0.5
   jaxpole region --num 1 --den "1 3 3 1" --pid PI --maximize ki --min-phase-margin 60
+  jaxpole region --num 1 --den "8 1" --delay 2 --pid PI --maximize ki --max-sensitivity 1.4
+  jaxpole region sweep.csv --pid PI --maximize ki --max-sensitivity 1.4
   jaxpole analyze misra1987_fixed_modes_ex1 --rtol 1e-4
   jaxpole export design.json --dt 0.01 --saturation 12 --output pitch.h
 
@@ -76,7 +78,7 @@ def _add_plant(command: argparse.ArgumentParser) -> Any:
         "plants",
         nargs="*",
         metavar="PLANT",
-        help="a .json, .npz, .mat or .m file, or an example",
+        help="a .json, .npz, .mat or .m file, a measured .csv or .txt, or an example",
     )
     add("--json", action="store_true", help="print the result as JSON")
     add(
@@ -85,6 +87,16 @@ def _add_plant(command: argparse.ArgumentParser) -> Any:
         type=float,
         help="the sampling time, in place of the plant's own; 0 for continuous time",
     )
+    add(
+        "--delay",
+        metavar="ROWS",
+        help="a dead time: one, one for each input, or rows with one for each entry",
+    )
+    add = command.add_argument_group("a measured response").add_argument
+    add("--units", help="those that its header lacks, such as 'Hz dB deg'")
+    add("--unstable", type=int, metavar="N", help="the plant's unstable poles")
+    add("--integrators", type=int, metavar="N", help="by default read from the data")
+    add("--negate", action="store_true", help="turn its sign, as after an injection")
     add = command.add_argument_group(
         "a plant in parts, each a CSV or text file, or rows such as '0 1; -2 -3'"
     ).add_argument
@@ -123,7 +135,9 @@ def _add_design(command: argparse.ArgumentParser, solvers: dict[str, str]) -> No
     add("--starts", type=int, help="the most starts to try")
     add("--seed", type=int, default=0, help="for the random starts")
     add("--output", metavar="FILE", help="save the design as .json, .npz or .mat")
-    add("--plot", metavar="FILE", help="draw the poles, as .png, .svg or .pdf")
+    add(
+        "--plot", metavar="FILE", help="draw the poles or, if measured, Nyquist's curve"
+    )
 
 
 def _add_export(command: argparse.ArgumentParser) -> None:

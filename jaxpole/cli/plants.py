@@ -5,7 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import examples
+from ..analysis.dead_times import delayed
 from ..io.files import read_file
 from ..io.plants import Case, as_case
 from ..io.sampling import as_sampling_time
@@ -14,15 +17,33 @@ from ..model.plants.system import System
 from . import parsing
 from .options import PARTS
 
+_STATED = "units", "unstable", "integrators"
+
 
 def read_cases(options: Namespace) -> list[Case]:
+    def changed(plant: Any) -> Any:
+        plant = -plant if options.negate else plant
+        if options.delay is None:
+            return plant
+        delays = parsing.parse_matrix("--delay", options.delay)
+        return delayed(plant, np.squeeze(delays) if len(delays) == 1 else delays)
+
+    return [dataclasses.replace(x, plant=changed(x.plant)) for x in _as_given(options)]
+
+
+def _as_given(options: Namespace) -> list[Case]:
+    stated = {
+        x: getattr(options, x) for x in _STATED if getattr(options, x) is not None
+    }
+    if stated and not any(map(_is_file, options.plants)):
+        raise ValueError(f"--{min(stated)} is for the file of a measured response")
     parts = {x: getattr(options, x) for x in PARTS if getattr(options, x) is not None}
     if parts and options.plants:
         raise ValueError(f"give either {options.plants[0]} or --{min(parts)}, not both")
     if options.decimal and not parts:
         raise ValueError("--decimal is for the files of --A, --B and the like")
     if options.plants:
-        return [_named(name, options.dt) for name in options.plants]
+        return [x for name in options.plants for x in _named(name, options.dt, stated)]
     keys = set(parts)
     if not ({"A", "B"} <= keys <= set("ABCD") or keys == {"num", "den"}):
         raise ValueError(
@@ -43,18 +64,20 @@ def _is_file(name: str) -> bool:
         return False
 
 
-def _named(name: str, dt: float | None) -> Case:
+def _named(name: str, dt: float | None, stated: dict[str, Any]) -> list[Case]:
     path = Path(name)
     if not path.is_file() and path.name == name and not path.suffix:
         case = examples.load(name)
         if dt is None:
-            return case
+            return [case]
         A, B, C, D = (getattr(case.plant, x) for x in "ABCD")
-        return dataclasses.replace(case, plant=System(A, B, C, D, as_sampling_time(dt)))
-    case = read_file(path, dt)
-    if not isinstance(case, Case):
+        return [
+            dataclasses.replace(case, plant=System(A, B, C, D, as_sampling_time(dt)))
+        ]
+    cases = read_file(path, dt, **stated)
+    if not isinstance(cases, list):
         raise ValueError(f"{name} holds a design, not a plant")
-    return case
+    return cases
 
 
 def _matrices(parts: dict[str, str], decimal: str | None) -> dict[str, Any]:

@@ -14,7 +14,9 @@ from ..linalg.basics import select, when
 from ..linalg.batching import if_needed
 from ..linalg.tolerances import quarter_digits
 from ..model.arrays import STATIC, is_traced, namespace, record
-from ..model.plants.stacks import each_plant, joined
+from ..model.plants.measured import Measured
+from ..model.plants.nonrational import exact_of
+from ..model.plants.stacks import each_plant, has_kind, joined
 from ..model.status import Status
 from ..model.targets.regions import region_holding
 from ..request.goals import PoleGoal, RegionGoal
@@ -174,12 +176,15 @@ def conclude(
         obstacles = _ignored(task, best)
 
     region = task.goal.region if isinstance(task.goal, RegionGoal) else None
-    if region is not None and lenient:
+    if region is not None and lenient and not has_kind(task.plants, Measured):
         poles = (
             measured.poles
             if task.ignored is None
             else _bound_poles(task, measured.poles)
         )
+        if has_kind(task.plants):
+            # The listed roots are not all, and the margin speaks of every one.
+            poles = (measured.violation - region.min_decay + 0j,)
         widen = partial(region_holding, poles, task.plants[0].dt)
         region = when(status == Status.APPROXIMATE, widen, region)
     return best._replace(status=status, obstacles=obstacles, region=region)
@@ -219,6 +224,8 @@ def _screen(task: Task) -> tuple[Task, Array]:
         for y in checked.plants
     ]
     valid = jnp.all(joined(checks))
+    for stack in checked.plants:
+        valid &= jnp.all(jnp.asarray(getattr(exact_of(stack), "delays", 0)) >= 0)
     if task.plants[0].dt is not None:
         valid &= task.plants[0].dt > 0
     flaw = jnp.where(valid, 0, Status.INVALID_INPUT)

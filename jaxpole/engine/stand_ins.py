@@ -10,6 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..analysis.reduction import small_models
+from ..linalg.delays.realisation import JUDGED
+from ..model.plants.delays import DelaySystem
+from ..model.plants.stacks import Stacks, has_kind, with_models
 from ..model.status import Status
 from ..model.structures.parametric import ParametricMap
 from ..request.goals import RegionGoal
@@ -74,6 +77,8 @@ def solve_concrete(task: Task, plan: Plan) -> tuple[Candidate, Plan]:
 
     If no stand-in will do, the search runs on the task itself, from the last gain found.
     """
+    if has_kind(task.plants):
+        return _on_ever_finer_models(task, plan), plan
     served: list[str] = []
 
     def attempt(stand_in: StandIn) -> tuple[Candidate, StandIn | None]:
@@ -91,6 +96,24 @@ def solve_concrete(task: Task, plan: Plan) -> tuple[Candidate, Plan]:
     if best is not None and takes_init and np.isfinite(best.measured.K).all():
         task = replace(task, init=best.measured.K)
     return _with_work_of(best, solve(task, plan)), plan
+
+
+def _on_ever_finer_models(task: Task, plan: Plan) -> Candidate:
+    """Where the verdict refuses what a solver found on Pade's model, take a finer one."""
+
+    def attempt(asked: Task) -> tuple[Candidate, Task | None]:
+        best = solve(asked, plan)
+        misled = best.converged and np.asarray(best.status) != Status.SUCCESS
+        if asked is not task or not misled or not has_kind(task.plants, DelaySystem):
+            return best, None
+        return best, replace(task, plants=_finer(task.plants))
+
+    return reduce(_with_work_of, refine(task, attempt))
+
+
+@compiled()
+def _finer(stacks: Stacks) -> Stacks:
+    return with_models(stacks, JUDGED)
 
 
 def _search_on(

@@ -9,6 +9,9 @@ import numpy as np
 
 from ..model.arrays import is_traced
 from ..model.plants.channels import Channel
+from ..model.plants.delays import DelaySystem
+from ..model.plants.measured import Measured
+from ..model.plants.nonrational import NonRational
 from ..model.plants.sampling import UNSPECIFIED
 from ..model.plants.system import System
 from ..model.status import Status
@@ -91,6 +94,12 @@ _LAYOUTS = {
     "Channel": _Layout(Channel, "B C D Du Dy"),
     "Path": _Layout(Path, "t K poles"),
     "System": _Layout(System, "A B C D dt"),
+    "DelaySystem": _Layout(DelaySystem, "core delays", {"core": "_core"}),
+    "Measured": _Layout(
+        Measured,
+        "omega response unstable integrators dt guessed",
+        {"guessed": "_guessed"},
+    ),
     "Region": _Layout(Region, "min_decay max_decay min_damping max_frequency discs"),
     "Disc": _Layout(Disc, "center radius"),
     "Pattern": _Layout(Pattern, "mask fixed free", {"free": "_free"}),
@@ -103,9 +112,15 @@ _UPGRADES: list[Callable[[Any], Any]] = []
 VERSION = 1 + len(_UPGRADES)
 
 
-def to_document(design: Design) -> dict[str, Any]:
+# What a document of each format holds. A rational plant is saved as plain matrices.
+KINDS = {"jaxpole design": "design", "jaxpole plant": "plant"}
+
+
+def to_document(design: Design | NonRational) -> dict[str, Any]:
     if is_traced(design):
         raise TypeError("a traced design cannot be saved: return it from jit first")
+    if isinstance(design, NonRational):
+        return {"format": "jaxpole plant", "version": VERSION, "plant": _encode(design)}
     if isinstance(getattr(design.structure, "structure", design.structure), Parametric):
         # A function is not data. Its params and its controller are.
         failed = (
@@ -132,21 +147,22 @@ def _as_data(limit: MeasuredLimit) -> MeasuredLimit:
     return dataclasses.replace(limit, objective=None)
 
 
-def from_document(document: dict[str, Any]) -> Design:
+def from_document(document: dict[str, Any]) -> Design | NonRational:
+    kind = KINDS[document["format"]]
     if (version := document.get("version")) not in range(1, VERSION + 1):
         raise ValueError(
-            f"the design has format version {version}, and this jaxpole reads version "
+            f"the {kind} has format version {version}, and this jaxpole reads version "
             f"{VERSION}: upgrade jaxpole"
         )
     try:
-        saved = document["design"]
+        saved = document[kind]
         for upgrade in _UPGRADES[int(document["version"]) - 1 :]:
             saved = upgrade(saved)
         design = _decode(saved)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-        raise ValueError(f"the saved design is damaged: {error!r}") from None
-    if not isinstance(design, Design):
-        raise ValueError("the saved design is damaged: it holds no design")
+        raise ValueError(f"the saved {kind} is damaged: {error!r}") from None
+    if not isinstance(design, Design if kind == "design" else NonRational):
+        raise ValueError(f"the saved {kind} is damaged: it holds no {kind}")
     return design
 
 

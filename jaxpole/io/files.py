@@ -7,48 +7,77 @@ from typing import Any
 
 import numpy as np
 
+from ..model.plants.kinds import as_any_plant
 from ..model.plants.sampling import UNSPECIFIED
-from ..model.plants.system import System, as_plant
+from ..model.plants.system import System
 from ..results.design import Design
 from . import formats
-from .designs import from_document, to_document
+from .designs import KINDS, from_document, to_document
 from .plants import Case, as_case
+from .responses import parse_responses
 
 # NPZ and MAT files hold a design's JSON document, as bytes, in this variable.
 _DOCUMENT = "jaxpole_design"
 
 
 def read_file(
-    path: str | os.PathLike[str], dt: Any = None, plant_only: bool = False
-) -> Case | Design:
+    path: str | os.PathLike[str],
+    dt: Any = None,
+    plant_only: bool = False,
+    **stated: Any,
+) -> list[Case] | Design:
+    """`stated` is what `load` takes for a measured response. Only that has several runs."""
+    stated = {name: x for name, x in stated.items() if x is not None}
     try:
+        if formats.is_table(Path(path)):
+            content, units = formats.content_of(Path(path)), stated.pop("units", None)
+            return list(
+                map(Case, parse_responses(content, units, dt=dt or None, **stated))
+            )
+        if stated:
+            raise ValueError(
+                f"{min(stated)} is for a measured response, in CSV or text"
+            )
         fields = formats.read(Path(path))
         if _DOCUMENT in fields:
             fields = formats.parse_json(
                 np.asarray(fields[_DOCUMENT], np.uint8).tobytes()
             )
-        is_design = (
-            isinstance(fields.get("format"), str)
-            and fields["format"] == "jaxpole design"
-        )
-        if is_design and dt is not None:
-            raise ValueError("it holds a design, whose dt cannot be changed")
-        if is_design:
-            return from_document(fields)
-        strict = Path(path).suffix.lower() == ".json"
-        return as_case(fields, os.fspath(path), dt, strict, plant_only)
+        kind = fields["format"] if isinstance(fields.get("format"), str) else ""
+        if kind not in KINDS:
+            strict = Path(path).suffix.lower() == ".json"
+            return [as_case(fields, os.fspath(path), dt, strict, plant_only)]
+        if dt is not None:
+            raise ValueError(f"it holds a {KINDS[kind]}, whose dt cannot be changed")
+        saved = from_document(fields)
+        return saved if isinstance(saved, Design) else [Case(saved)]
     except (ValueError, TypeError) as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def load(path: str | os.PathLike[str], *, dt: Any = None) -> System | Design:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    dt: Any = None,
+    units: str | None = None,
+    unstable: int | None = None,
+    integrators: int | None = None,
+) -> Any:
     """The plant, or the saved design, in a .json, .npz, .mat or .m file.
 
     `dt` takes the place of a plant's sampling time, and 0 means continuous time. Nothing
     is unpickled or run, and a file over 256 MiB, packed or unpacked, is refused.
+
+    A .csv or .txt file gives a `Measured`, or a list with one for each of several runs.
+    `units`, such as "Hz dB deg", gives those that its header lacks. `unstable` and
+    `integrators` are as in `Measured`.
     """
-    content = read_file(path, dt, plant_only=True)
-    return content.plant if isinstance(content, Case) else content
+    content = read_file(
+        path, dt, True, units=units, unstable=unstable, integrators=integrators
+    )
+    if isinstance(content, Design):
+        return content
+    return [x.plant for x in content] if len(content) > 1 else content[0].plant
 
 
 def save(path: str | os.PathLike[str], value: Any) -> None:
@@ -60,8 +89,8 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError("path must come first: save(path, design)")
-    if not isinstance(value, Design):
-        plant = as_plant(value)
+    value = value if isinstance(value, Design) else as_any_plant(value)
+    if isinstance(plant := value, System):
         fields = {name: np.asarray(getattr(plant, name)) for name in "ABCD"}
         if plant.dt is not None:
             fields["dt"] = np.asarray(-1.0 if plant.dt is UNSPECIFIED else plant.dt)
@@ -69,14 +98,15 @@ def save(path: str | os.PathLike[str], value: Any) -> None:
         fields = to_document(value)
     else:
         document = json.dumps(to_document(value)).encode()
-        poles = np.hstack(value.poles) if isinstance(value.poles, list) else value.poles
-        fields = {
-            "K": value.K,
-            "poles": poles,
-            _DOCUMENT: np.frombuffer(document, np.uint8),
-        }
-        if value.controller is not None:
-            fields |= {f"{name}c": getattr(value.controller, name) for name in "ABCD"}
-            fields["Ts"] = 0.0 if value.controller.dt is None else value.controller.dt
-        fields = {name: np.asarray(x) for name, x in fields.items()}
+        fields = {_DOCUMENT: np.frombuffer(document, np.uint8)}
+        fields |= _for_other_programs(value) if isinstance(value, Design) else {}
     formats.write(Path(path), fields)
+
+
+def _for_other_programs(design: Design) -> dict[str, np.ndarray]:
+    poles = np.hstack(design.poles) if isinstance(design.poles, list) else design.poles
+    fields = {"K": design.K, "poles": poles}
+    if design.controller is not None:
+        fields |= {f"{name}c": getattr(design.controller, name) for name in "ABCD"}
+        fields["Ts"] = 0.0 if design.controller.dt is None else design.controller.dt
+    return {name: np.asarray(x) for name, x in fields.items()}

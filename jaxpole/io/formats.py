@@ -31,6 +31,11 @@ def content_of(path: Path) -> bytes:
         return file.read(MAX_BYTES)
 
 
+def is_table(path: Path) -> bool:
+    tabular = path.suffix.lower() in (".csv", ".txt", ".tsv", ".dat")
+    return tabular and not _starts_as_octave_text(content_of(path))
+
+
 def read(path: Path) -> dict[str, Any]:
     content = content_of(path)
     # Octave's save writes its text under any name.
@@ -44,8 +49,8 @@ def read(path: Path) -> dict[str, Any]:
     }.get(path.suffix.lower())
     if parse is None:
         raise ValueError(
-            "the file's name must end in .json, .npz, .mat or .m; the command takes CSV "
-            "and text, a matrix a file, as --A a.csv --B b.csv"
+            "the file's name must end in .json, .npz, .mat or .m or, for a measured "
+            "response, in .csv or .txt"
         )
     return parse(content)
 

@@ -23,7 +23,7 @@ _STATION_KEYS = ("inputs", "outputs")
 class Case:
     """A plant, with the structure, poles, region or order that come with it, if any."""
 
-    plant: System
+    plant: Any
     structure: Structure | None = None
     poles: np.ndarray | None = None
     region: Region | None = None

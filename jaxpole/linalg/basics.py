@@ -42,6 +42,26 @@ def squared(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
 
 
+def magnitude(x: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|x|, with derivatives of every order that are zero at zero."""
+    return jnp.where(x == 0, 0, jnp.abs(or_one(x)))
+
+
+def perron_root(N: Float[Array, "d d"]) -> Float[Array, ""]:
+    """The spectral radius of a matrix with no negative entry, to be compared with 1."""
+    if len(N) == 1:
+        return N[0, 0]
+
+    def square(_: int, P: Array) -> Array:
+        P /= jnp.max(P)
+        return jnp.sum(P[:, :, None] * P, axis=1)
+
+    # The powers of I + N tend to the projector on Perron's vector.
+    P = jnp.eye(len(N), dtype=N.dtype) + jax.lax.stop_gradient(N)
+    P = jax.lax.fori_loop(0, 16, square, P)
+    return jnp.sum(P.T * N) / jnp.trace(P)
+
+
 def or_one(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
     """A safe divisor: zeros become ones."""
     return jnp.where(x == 0, 1, x)

@@ -4,6 +4,7 @@ The grid is geometric, and shows some tens of cycles of any one mode. Times coun
 if the system is discrete. All results are infinite unless it is stable.
 """
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -22,12 +23,12 @@ from .transient import enclose, free_response
 
 constant = jax.lax.stop_gradient
 
-_POINTS, _JUDGED_POINTS, _SWINGS = 512, 8192, 3
+_POINTS, _JUDGED_POINTS, SWINGS = 512, 8192, 3
 # An integral that could be too low by more than this share is given as NaN.
 _MOST_ERROR = 1e-2
 # A later swing counts towards the settling time by this power of its share of the band. So
 # that time has no jump when the swing leaves the band, and is never too short.
-_STEEPNESS = 12
+STEEPNESS = 12
 
 
 class Transient(NamedTuple):
@@ -94,6 +95,7 @@ def _follows(response: Transient, stable: Array) -> Array:
     return stable & (jnp.abs(response.final[0, 0]) > half_digits(response.offset))
 
 
+@singledispatch
 def swings(system: Realisation, discrete: bool) -> Float[Array, " k"]:
     """The highest peaks of one response, as shares beyond its final value, and a zero."""
     response, t, stable = transient(system, discrete)
@@ -101,11 +103,12 @@ def swings(system: Realisation, discrete: bool) -> Float[Array, " k"]:
     def beyond(response: Transient, t: Array) -> Array:
         return response.errors(t)[:, 0, 0] / or_one(response.final[0, 0])
 
-    times, found = summits(lambda t: beyond(response.fixed(), t), t, _SWINGS)
+    times, found = summits(lambda t: beyond(response.fixed(), t), t, SWINGS)
     heights = jnp.append(jnp.where(found, beyond(response, times), -jnp.inf), 0)
     return jnp.where(_follows(response, stable), heights, jnp.inf)
 
 
+@singledispatch
 def exits(system: Realisation, discrete: bool, band: Array) -> Float[Array, " k"]:
     """When one response last leaves the band, and what its later swings count for."""
     response, t, stable = transient(system, discrete)
@@ -115,11 +118,11 @@ def exits(system: Realisation, discrete: bool, band: Array) -> Float[Array, " k"
 
     def counted(response: Transient, t: Array) -> Array:
         t = jnp.round(t) if discrete else t
-        return t * jnp.minimum(jnp.abs(shares(response, t)), 1) ** _STEEPNESS
+        return t * jnp.minimum(jnp.abs(shares(response, t)), 1) ** STEEPNESS
 
     fixed, band = response.fixed(), constant(band)
     # Outside the band that count is the time itself, so the exit is one of its peaks.
-    times, found = summits(lambda t: counted(fixed, t), t, _SWINGS)
+    times, found = summits(lambda t: counted(fixed, t), t, SWINGS)
 
     def narrow(_: int, ends: Array) -> Array:
         t = jnp.linspace(ends[0], ends[1], 33, dtype=ends.dtype)
@@ -137,7 +140,7 @@ def exits(system: Realisation, discrete: bool, band: Array) -> Float[Array, " k"
     exit_time = jnp.where(jnp.abs(before) > 1, ends[0] + share * (ends[1] - ends[0]), 0)
     times = jnp.round(times) if discrete else times
     swung = found & (times > 1.001 * ends[1])
-    later = jnp.where(swung, times * jnp.minimum(later, 1) ** _STEEPNESS, -jnp.inf)
+    later = jnp.where(swung, times * jnp.minimum(later, 1) ** STEEPNESS, -jnp.inf)
     return jnp.where(_follows(response, stable), jnp.append(later, exit_time), jnp.inf)
 
 
@@ -149,6 +152,7 @@ def at_crossings(response: Transient, t: Array, e: Float[Array, " k"]) -> Array:
     return jnp.append(t[0], jnp.where(crosses, zero, t[1:]))
 
 
+@singledispatch
 def integrals(
     system: Realisation, discrete: bool, points: int = _POINTS
 ) -> Float[Array, "p m"]:
@@ -166,6 +170,7 @@ def integrals(
     )
 
 
+@singledispatch
 def checked_integrals(system: Realisation, discrete: bool) -> Estimate:
     """`integrals` on a finer grid, with a bound on what missed changes of sign add."""
     value = integrals(system, discrete, _JUDGED_POINTS)

@@ -20,6 +20,22 @@ class Realisation(NamedTuple):
     C: Float[AnyArray, "p n"]
     D: Float[AnyArray, "p m"]
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.D.shape[-2:]
+
+    def affine(self, factor: float, offset: float) -> "Realisation":
+        """The response times the factor, plus this multiple of the identity."""
+        A, B, C, D = self
+        identity = namespace(self).eye(*self.shape, dtype=D.dtype)
+        return Realisation(A, B, factor * C, factor * D + offset * identity)
+
+    def then(self, other: "Realisation") -> "Realisation":
+        """This system, and the other after it."""
+        xp, (A, B, C, D), (F, G, H, J) = namespace(self, other), self, other
+        A = xp.block([[A, xp.zeros((len(A), len(F)), A.dtype)], [G @ C, F]])
+        return Realisation(A, xp.vstack([B, G @ D]), xp.hstack([J @ C, H]), J @ D)
+
     def dual(self) -> "Realisation":
         return Realisation(self.A.T, self.C.T, self.B.T, self.D.T)
 
@@ -72,6 +88,8 @@ def about_origin(A: Float[Array, "n n"], discrete: bool) -> Float[Array, "n n"]:
 def balanced(system: Realisation, discrete: bool) -> Realisation:
     """The same response from balanced states, with B and C of one size. Nothing rounds."""
     A, B, C, D = system
+    if not len(A):
+        return system
     # The response does not depend on the coordinates, so they need no derivative.
     t, even = response_scales(*constant((about_origin(A, discrete), B, C)))
     return Realisation(A * (t / t[:, None]), B / t[:, None] / even, C * t * even, D)

@@ -83,3 +83,24 @@ def stability(A: Float[Array, "n n"], discrete: bool) -> Stability:
     unstable = jnp.all(jnp.any(on_boundary | beyond, axis=1))
     agreed = jnp.all(sizes <= 2 * sizes[::-1])
     return Stability(poles[0], finite & agreed & jnp.all(decay > noise), unstable)
+
+
+class Spectrum(NamedTuple):
+    """What is known of the roots of a system that is not rational."""
+
+    roots: Complex[Array, " k"]
+    """Those of a model, the rightmost first."""
+    exact: Bool[Array, " k"]
+    """Which of them are the system's own."""
+    abscissa: Float[Array, ""]
+    noise: Float[Array, ""]
+    """How far rounding may have moved it."""
+    bounded: Bool[Array, ""]
+    """Whether all roots are known to lie left of it."""
+    flaw: Float[Array, ""]
+    """What stands for a norm: 0 if it is stable, infinity if not, and NaN if unknown."""
+
+    def listed(self) -> Complex[Array, " k"]:
+        """The exact roots, padded with minus infinity."""
+        roots = jnp.where(self.exact, self.roots, -jnp.inf)
+        return roots[jnp.argsort(-roots.real)]

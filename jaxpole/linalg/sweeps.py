@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .basics import or_one
 
@@ -27,6 +27,44 @@ def _woven(three: Array, between: Array) -> Array:
     )
 
 
+def highest_peaks(
+    heights: Float[Array, " w"], count: int
+) -> tuple[Int[Array, " count"], Bool[Array, " count"]]:
+    """The highest entries that top their neighbours, and which exist. An end may be one."""
+    places = jnp.arange(len(heights))
+    left, _, right = _around(heights, places).T
+    peaks = ((heights > left) | (places == 0)) & (heights >= right)
+
+    def highest(waiting: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = jnp.argmax(jnp.where(waiting, heights, -jnp.inf))
+        return waiting & (places != index), (index, waiting[index])
+
+    return jax.lax.scan(highest, peaks, length=count)[1]
+
+
+def closer(
+    curve: Curve, points: Float[Array, "count 3"], heights: Float[Array, "count 3"]
+) -> Float[Array, " count"]:
+    """The peak within each three points, of which the middle one is the highest."""
+
+    def look(_: int, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        known, shares = best[0][..., None], _SHARES.astype(best[0].dtype)
+        new = known[:, :2] + jnp.diff(known, axis=1) * shares
+        points, heights = map(
+            _woven, best, (new, curve(new.ravel()).reshape(new.shape))
+        )
+        top = jnp.argmax(heights, axis=1)
+        return jax.vmap(_around)(points, top), jax.vmap(_around)(heights, top)
+
+    (a, b, c), (before, top, after) = (
+        x.T for x in jax.lax.fori_loop(0, _LOOKS, look, (points, heights))
+    )
+    # The vertex of the parabola through the last three.
+    u, v = (b - a) * (top - after), (c - b) * (top - before)
+    shift = ((c - b) * v - (b - a) * u) / or_one(2 * (u + v))
+    return jnp.where(jnp.isfinite(shift), jnp.clip(b + shift, a, c), b)
+
+
 def summits(
     curve: Curve, grid: Float[Array, " w"], count: int
 ) -> tuple[Float[Array, " count"], Bool[Array, " count"]]:
@@ -37,29 +75,5 @@ def summits(
     have no derivative, and the first derivative of a peak's height needs none.
     """
     heights = curve(grid)
-    left, _, right = _around(heights, jnp.arange(len(grid))).T
-    peaks = ((heights > left) | (jnp.arange(len(grid)) == 0)) & (heights >= right)
-
-    def highest(waiting: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index = jnp.argmax(jnp.where(waiting, heights, -jnp.inf))
-        return waiting & (jnp.arange(len(grid)) != index), (index, waiting[index])
-
-    index, found = jax.lax.scan(highest, peaks, length=count)[1]
-
-    def look(_: int, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        known, shares = best[0][..., None], _SHARES.astype(grid.dtype)
-        new = known[:, :2] + jnp.diff(known, axis=1) * shares
-        points, heights = map(
-            _woven, best, (new, curve(new.ravel()).reshape(new.shape))
-        )
-        top = jnp.argmax(heights, axis=1)
-        return jax.vmap(_around)(points, top), jax.vmap(_around)(heights, top)
-
-    first = _around(grid, index), _around(heights, index)
-    (a, b, c), (before, top, after) = (
-        x.T for x in jax.lax.fori_loop(0, _LOOKS, look, first)
-    )
-    # The vertex of the parabola through the last three.
-    u, v = (b - a) * (top - after), (c - b) * (top - before)
-    shift = ((c - b) * v - (b - a) * u) / or_one(2 * (u + v))
-    return jnp.where(jnp.isfinite(shift), jnp.clip(b + shift, a, c), b), found
+    index, found = highest_peaks(heights, count)
+    return closer(curve, _around(grid, index), _around(heights, index)), found

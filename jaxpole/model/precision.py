@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, TypeVarTuple
 
 import jax
 import jax.core
@@ -14,6 +14,7 @@ from ..runtime.progress import working
 from .arrays import is_traced
 
 Tree = TypeVar("Tree")
+Parts = TypeVarTuple("Parts")
 
 
 class Precision(NamedTuple):
@@ -78,3 +79,8 @@ def precision_of(inputs: Any, seed: Any = None) -> Iterator[Precision]:
             if dtype == np.float64:
                 stack.enter_context(jax.enable_x64(True))
         yield Precision(dtype, to_numpy=not (arrays or traced), traced=traced)
+
+
+def in_one_precision(*parts: *Parts) -> tuple[*Parts]:
+    with precision_of(parts) as precision:
+        return precision.cast(parts)

@@ -72,6 +72,9 @@ class Problem(eqx.Module):
     pieces: tuple[Criterion, ...] = ()
     """Each gives two arrays of smooth functions, or empty ones. The objective is the
     greatest of all the first, and the worst limit's overshoot that of the second."""
+    counted: Callable[[Array], tuple[Array, Array]] | None = None
+    """For measured plants, whose stacks only hold their units: a gain's barrier, and its
+    margin by the count of encirclements."""
 
     @property
     def plants(self) -> list[Scaled]:

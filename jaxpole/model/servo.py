@@ -5,11 +5,10 @@ Here a signal is a matrix: its rows say how it follows from the states and the i
 
 from collections.abc import Iterable
 from dataclasses import field, replace
-from typing import Any, TypeVarTuple
+from typing import Any
 
 import numpy as np
 
-from ..linalg.realisation import Realisation
 from .arrays import (
     STATIC,
     AnyArray,
@@ -21,7 +20,11 @@ from .arrays import (
     require_gain_shape,
 )
 from .loop import Loop, plane_origin
+from .plants.delays import DelaySystem
+from .plants.kinds import as_any_plant
+from .plants.nonrational import AnySystem, AnySystemLike
 from .plants.sampling import common_dt
+from .plants.stacks import with_dt
 from .plants.system import (
     System,
     SystemLike,
@@ -33,11 +36,9 @@ from .plants.system import (
     static_gain,
     unchecked_system,
 )
-from .plants.variations import as_indices
-from .precision import precision_of
+from .plants.variations import as_indices, loop_like, measuring_state, with_state
+from .precision import in_one_precision
 from .types import ControllerLike, HasController
-
-Parts = TypeVarTuple("Parts")
 
 
 @record
@@ -49,21 +50,20 @@ class Servo:
     - `law`: the controller to implement, from r followed by the measurements, to u
     - `plant` and `controller`: the feedback alone, u = -controller(y), for `loop_margins`
 
-    The first three are `System`s. A servo is a pytree.
+    `law` is a `System`, and `loop` and `effort` are of the plant's kind. A servo is a pytree.
     """
 
     law: System
-    _plant: System
+    _plant: Any
     track: tuple[int, ...] = field(metadata=STATIC)
     _reads_state: bool = field(metadata=STATIC)
     _observer: AnyArray | None = None
     """How u drives the law's states, if an observer is among them."""
 
     @property
-    def plant(self) -> System:
+    def plant(self) -> Any:
         """The plant as the controller sees it: state feedback measures the state."""
-        plant = self._plant
-        return _measuring_state(plant) if self._reads_state else plant
+        return measuring_state(self._plant) if self._reads_state else self._plant
 
     @property
     def controller(self) -> System:
@@ -71,45 +71,46 @@ class Servo:
         return System(law.A, law.B[:, k:], -law.C, -law.D[:, k:], law.dt)
 
     @property
-    def loop(self) -> System:
-        return self._closed(self._plant.C, self._plant.D)
+    def loop(self) -> Any:
+        return self._closed(effort=False)
 
     @property
-    def effort(self) -> System:
-        B = self._plant.B
-        return self._closed(0 * B.T, np.eye(B.shape[1], dtype=B.dtype))
+    def effort(self) -> Any:
+        return self._closed(effort=True)
 
     def on(self, plant: Any) -> "Servo":
         """The same law on another plant, to see what an error in the model does."""
-        plant = as_plant(plant)
+        plant = as_any_plant(plant)
         dt = common_dt(plant.dt, self.law.dt, "plant and law")
-        other = replace(self, law=at_dt(self.law, dt), _plant=at_dt(plant, dt))
+        other = replace(self, law=at_dt(self.law, dt), _plant=with_dt(plant, dt))
         require_gain_shape(
-            "the law", self.controller.D.shape, other.plant.D.shape[::-1]
+            "the law", self.controller.D.shape, other.plant.matrices.shape[::-1]
         )
         return other
 
-    def _closed(self, C: AnyArray, D: AnyArray) -> System:
-        """The closed loop from r to C x + D u."""
-        plant, law, k = self.plant, self.law, len(self.track)
-        xp, (p, m) = namespace(plant, law), plant.D.shape
-        if _is_singular(np.eye(m, dtype=law.D.dtype) - law.D[:, k:] @ plant.D):
+    def _closed(self, effort: bool) -> Any:
+        """The closed loop from r to the plant's outputs, or to its inputs."""
+        (plant, law), k = in_one_precision(self._plant, self.law), len(self.track)
+        whole, (p, m), read = plant.matrices, plant.matrices.shape, law.n_inputs - k
+        if self._reads_state:
+            whole = with_state(whole)
+        elif isinstance(plant, System) and _is_singular(
+            np.eye(m, dtype=law.D.dtype) - law.D[:, k:] @ plant.D
+        ):
             raise ValueError("the loop has no solution, since I + K D is singular")
-        watched = Realisation(
-            plant.A, plant.B, xp.vstack([C, plant.C]), xp.vstack([D, plant.D])
-        )
-        # From the outputs (watched, y, the law's) to the inputs (u, r, the law's y).
-        _, y, u = _signals(law, len(C), p, m)
+        # From the outputs (the plant's, the law's) to the inputs (u, r, the law's y).
+        _, y, u = _signals(law, p * self._reads_state, read, m)
         wiring = -np.vstack([u, np.zeros((k, u.shape[1]), u.dtype), y])
-        loop = watched.beside(law.matrices).closed(wiring)
-        return System(*loop.select(slice(m, m + k), slice(len(C))), plant.dt)
+        loop = whole.beside(law.matrices).closed(wiring)
+        loop = loop.select(slice(m, m + k), slice(-m, None) if effort else slice(p))
+        return loop_like(plant, loop, self.controller)
 
     def __repr__(self) -> str:
         return f"Servo(track={list(self.track)}, law with {self.law.n_states} states)"
 
 
 def state_servo(
-    plant: SystemLike,
+    plant: AnySystemLike,
     K: ControllerLike,
     L: ControllerLike | None = None,
     *,
@@ -127,11 +128,13 @@ def state_servo(
     from the outputs. Without one it is measured. A design may stand for K or L. Works
     under `jit`, `vmap` and `grad`.
     """
+    if L is None and isinstance(delayed := as_any_plant(plant), DelaySystem):
+        return replace(state_servo(_at_rest(delayed), K, track=track), _plant=delayed)
     plant = _in_step_with_gains(as_plant(plant), K, L)
-    track, n = _as_track(track, plant), plant.n_states
+    track, n = as_track(track, plant), plant.n_states
     K = _as_gain("K", K, plant.n_inputs, (n, n + len(track)))
     L = None if L is None else _as_observer_gain(L, plant)
-    plant, K, L = _in_one_precision(plant, K, L)
+    plant, K, L = in_one_precision(plant, K, L)
     integrals, sensed = K.shape[1] - n, n if L is None else plant.n_outputs
 
     estimate, w, r, y = _signals(
@@ -141,7 +144,7 @@ def state_servo(
     if integrals:
         u = -K[:, :n] @ x - K[:, n:] @ w
     else:
-        x_r, u_r = _steady_state(plant, track)
+        x_r, u_r = steady_state(plant, track)
         u = u_r @ r - K @ (x - x_r @ r)
     rates = [] if L is None else [_observer(plant, L, x, u, y)]
     if integrals:
@@ -154,7 +157,7 @@ def state_servo(
 
 
 def output_servo(
-    plant: SystemLike | HasController | Loop,
+    plant: AnySystemLike | HasController | Loop,
     controller: ControllerLike | None = None,
     *,
     track: int | Iterable[int] | None = None,
@@ -175,15 +178,18 @@ def output_servo(
     weights = plant._weights if isinstance(plant, Loop) else None
     if controller is None:
         plant, controller = _plant_and_controller(plant)
-    plant, controller = as_plant(plant), getattr(controller, "controller", controller)
-    servo = _output_servo(plant, controller, _as_track(track, plant), feedforward)
+    plant, controller = (
+        as_any_plant(plant),
+        getattr(controller, "controller", controller),
+    )
+    servo = _output_servo(plant, controller, as_track(track, plant), feedforward)
     return with_weights(servo, weights)
 
 
 def error_servo(plant: System, controller: System, track: Any) -> Servo:
     """`output_servo`, in which by default every output has a reference, however many."""
     every = tuple(range(plant.n_outputs))
-    track = every if track is None else _as_track(track, plant)
+    track = every if track is None else as_track(track, plant)
     return _output_servo(plant, controller, track, False)
 
 
@@ -194,7 +200,7 @@ def with_weights(servo: Servo, weights: AnyArray | None) -> Servo:
     """
     if weights is None:
         return servo
-    law, weights = _in_one_precision(servo.law, weights)
+    law, weights = in_one_precision(servo.law, weights)
     xp, k, (A, B, C, D) = namespace(law, weights), len(servo.track), law.matrices
     poles, ports = xp.diagonal(A) - plane_origin(law), xp.vstack([B, D])
     # Each state of a PID is an integrator or a derivative's filter, and acts on r - y.
@@ -215,20 +221,20 @@ def with_weights(servo: Servo, weights: AnyArray | None) -> Servo:
 
 
 def _output_servo(
-    plant: System, controller: Any, track: tuple[int, ...], feedforward: bool
+    plant: Any, controller: Any, track: tuple[int, ...], feedforward: bool
 ) -> Servo:
-    p, m = plant.D.shape
+    p, m = plant.matrices.shape
     controller = _as_controller(controller, m, (p, p + len(track)))
     plant, controller = in_step(plant, controller, "plant and controller")
     integrals = controller.n_inputs - p
-    plant, controller = _in_one_precision(plant, controller)
+    plant, controller = in_one_precision(plant, controller)
 
-    z, w, r, y = _signals(plant, controller.n_states, integrals, len(track), p)
+    z, w, r, y = _signals(controller, controller.n_states, integrals, len(track), p)
     wanted = np.eye(p, dtype=r.dtype)[:, np.array(track)] @ r * (not integrals)
     held = 0
     if feedforward:
-        x_r, u_r = _steady_state(plant, track)
-        wanted, held = (plant.C @ x_r + plant.D @ u_r) @ r, u_r @ r
+        (x_r, u_r), rest = steady_state(plant, track), _at_rest(plant)
+        wanted, held = (rest.C @ x_r + rest.D @ u_r) @ r, u_r @ r
     read = namespace(wanted).vstack([y - wanted, w])
     rates = [controller.A @ z + controller.B @ read]
     if integrals:
@@ -249,7 +255,7 @@ def observer_controller(
     plant = _in_step_with_gains(as_plant(plant), K, L)
     n, p = plant.n_states, plant.n_outputs
     K, L = _as_gain("K", K, plant.n_inputs, (n,)), _as_observer_gain(L, plant)
-    plant, K, L = _in_one_precision(plant, K, L)
+    plant, K, L = in_one_precision(plant, K, L)
     x, y = _signals(plant, n, p)
     return _system([_observer(plant, L, x, -K @ x, y)], K @ x, plant.dt)
 
@@ -273,13 +279,14 @@ def _integrator(plant: System, w: Any, error: Any) -> AnyArray:
     return error if plant.dt is None else w + plant.dt * error
 
 
-def _measuring_state(plant: System) -> System:
-    identity = np.eye(plant.n_states, dtype=plant.A.dtype)
-    return unchecked_system(plant.A, plant.B, identity, 0 * plant.B, plant.dt)
+def _at_rest(plant: AnySystem) -> System:
+    """A rational plant with the same constant states."""
+    return plant.undelayed() if isinstance(plant, DelaySystem) else as_system(plant)
 
 
-def _steady_state(plant: System, track: tuple[int, ...]) -> tuple[AnyArray, AnyArray]:
+def steady_state(plant: AnySystem, track: tuple[int, ...]) -> tuple[AnyArray, AnyArray]:
     """The state and the least input that hold the outputs at each unit reference."""
+    plant = _at_rest(plant)
     xp, n, rows = namespace(plant), plant.n_states, np.array(track)
     x, u, on_rest, on_outputs = _signals(plant, n, plant.n_inputs, n, len(track))
     at_rest = plant.A @ x + plant.B @ u - plane_origin(plant) * x
@@ -308,12 +315,7 @@ def _is_singular(M: AnyArray) -> bool:
     return growth * np.finfo(M.dtype).eps > 1e-2
 
 
-def _in_one_precision(*parts: *Parts) -> tuple[*Parts]:
-    with precision_of(parts) as precision:
-        return precision.cast(parts)
-
-
-def _as_track(track: Any, plant: System) -> tuple[int, ...]:
+def as_track(track: Any, plant: AnySystem) -> tuple[int, ...]:
     m, p = plant.n_inputs, plant.n_outputs
     chosen = tuple(as_indices("track", range(p) if track is None else track, p))
     if not 0 < len(set(chosen)) == len(chosen) <= m:
@@ -363,6 +365,6 @@ def _as_controller(value: Any, rows: int, columns: tuple[int, ...]) -> System:
 def _plant_and_controller(value: Any) -> tuple[System, System]:
     if getattr(value, "controller", None) is None:
         raise TypeError("output_servo takes a design, or a plant and a controller")
-    if not isinstance(value.plant, System):
+    if not isinstance(value.plant, AnySystem):
         raise ValueError("design has several plants: pass one of them, and the design")
     return value.plant, value.controller

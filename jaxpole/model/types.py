@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol, TypeAlias
 
 from .arrays import MatrixLike
+from .plants.nonrational import AnySystemLike
 from .plants.system import System, SystemLike
 
 
@@ -15,7 +16,7 @@ class HasController(Protocol):
 
 
 # One plant or several, and a controller, for which a gain or a design may stand.
-PlantLike: TypeAlias = SystemLike | Sequence[SystemLike]
+PlantLike: TypeAlias = AnySystemLike | Sequence[AnySystemLike]
 ControllerLike: TypeAlias = SystemLike | MatrixLike | HasController
 # For each station or for all, or "auto".
 OrderLike: TypeAlias = int | Sequence[int] | str

@@ -20,13 +20,13 @@ from .base import Function, Objective, map_terms, terms_of
 class Frozen(Objective):
     """The caller's objective as it was at one moment, for each size of loop."""
 
-    snapshots: dict[int, dict[str, Snapshot]]
+    snapshots: dict[str, dict[str, Snapshot]]
     """Of the call, and of each other method that the objective has its own form of."""
     distinct: bool = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def _run(self, method: str, loop: Loop) -> Any:
-        if (code := self.snapshots[len(loop.A)].get(method)) is None:
+        if (code := self.snapshots[_size(loop)].get(method)) is None:
             return getattr(super(), method)(loop)
         return code(loop._replace(order=None))
 
@@ -50,6 +50,10 @@ class Frozen(Objective):
         return self.name
 
 
+def _size(loop: Loop) -> str:
+    return str([np.shape(x) for x in jax.tree.leaves((loop.K, loop.plant.matrices))])
+
+
 def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
     """With a snapshot of each term that the caller wrote, for loops like `loops()`."""
 
@@ -62,7 +66,7 @@ def frozen(objective: Objective, loops: Callable[[], list[Loop]]) -> Objective:
             if getattr(type(term), x) is not getattr(Objective, x)
         ]
         snapshots = {
-            len(x.A): {
+            _size(x): {
                 name: snapshot(
                     partial(_called, name, x.order, x.dt), term, x._replace(order=None)
                 )
@@ -81,7 +85,7 @@ def closes_over_tracers(objective: Objective) -> bool:
 
 
 def _called(method: str, order: int, dt: Any, objective: Objective, loop: Loop) -> Any:
-    if isinstance(dt, np.ndarray):
+    if isinstance(dt, np.ndarray) and loop._paths is None:
         # As a constant, the sampling time can set the length of a simulation.
         loop = loop._replace(dt=dt, plant=at_dt(loop.plant, dt))
     return jax.tree.map(

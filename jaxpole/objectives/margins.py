@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,8 +17,8 @@ from ..linalg.frequency.scaled import scaled_gains
 from ..linalg.frequency.scans import peak_gains
 from ..linalg.realisation import Realisation
 from ..model.arrays import MatrixLike, as_count
-from ..model.loop import Loop, close_channel
-from ..model.plants.channels import Channel, loop_channel
+from ..model.loop import Loop, each_port, loop_function
+from ..model.plants.channels import Channel
 from ..model.plants.stacks import Stacks, joined
 from ..model.plants.system import SystemLike
 from .base import Objective, builder
@@ -43,17 +43,14 @@ class Margin(Objective):
     def unit(self) -> str:  # pyright: ignore
         return {"gain": "", "phase": " deg", "crossover": " rad/s"}[self.kind]
 
-    def loops(self, loop: Loop) -> Realisation:
+    def _ports(self, loop: Loop) -> np.ndarray:
+        count = loop.plant.n_inputs if self.side == "input" else loop.plant.n_outputs
+        return np.arange(count) if self.port is None else np.array([self.port])
+
+    def loops(self, loop: Loop) -> Any:
         """A stack of each loop's T = L / (1 + L), with the other loops closed."""
-        name = "Ti" if self.side == "input" else "T"
-        A, B, C, D = close_channel(loop, loop_channel(name, loop.plant))
-        ports = slice(None) if self.port is None else slice(self.port, self.port + 1)
-        b, c, d = (
-            B.T[ports, :, None],
-            C[ports, None],
-            jnp.diagonal(D)[ports, None, None],
-        )
-        return Realisation(jnp.broadcast_to(A, (len(b), *A.shape)), b, c, d)
+        T = loop_function(loop, "Ti" if self.side == "input" else "T")
+        return each_port(T, self._ports(loop))
 
     def figures(self, crossed: Crossovers) -> Float[Array, "*shape"]:
         """What each crossover allows, padded with infinity."""
@@ -88,20 +85,19 @@ class Margin(Objective):
 def margins_together(goals: Sequence[Margin], loop: Loop, exact: bool) -> list[Array]:
     """The goals' values if `exact`, and else their pieces. Each loop is looked at once."""
 
-    def look(T: Realisation) -> tuple[Crossovers, Array | None]:
+    def look(T: Any) -> tuple[Crossovers, Array | None]:
         # As in `loop_margins`, the sensitivity's peak shows whether there are margins.
-        S = jax.lax.stop_gradient(Realisation(T.A, T.B, -T.C, 1 - T.D))
+        S = jax.lax.stop_gradient(T.affine(-1, 1))
         peak = checked_peak_gain(S, loop.dt is not None).value if exact else None
         return crossovers(T, loop.dt), peak
 
     stacks = {(x.side, x.port): x.loops(loop) for x in goals}
     found = jax.lax.map(look, joined(stacks.values()))
-    ends = dict(
-        zip(stacks, np.cumsum([len(x.A) for x in stacks.values()]), strict=True)
-    )
+    counts = {(x.side, x.port): len(x._ports(loop)) for x in goals}
+    ends = dict(zip(counts, np.cumsum(list(counts.values())), strict=True))
 
     def of_goal(goal: Margin) -> Array:
-        end, count = ends[goal.side, goal.port], len(stacks[goal.side, goal.port].A)
+        end, count = ends[goal.side, goal.port], counts[goal.side, goal.port]
         crossed, peaks = jax.tree.map(lambda x: x[end - count : end], found)
         pieces = goal.figures(crossed).ravel()
         if not exact:
@@ -168,9 +164,8 @@ class DiskMargin(Objective):
     has_peaks: ClassVar[bool] = True
 
     def _system(self, loop: Loop) -> tuple[Realisation, bool, tuple[int, ...]]:
-        A, B, C, D = close_channel(loop, loop_channel("Si", loop.plant))
-        centred = Realisation(A, B, C, D - jnp.eye(len(D), dtype=D.dtype) / 2)
-        return centred, loop.dt is not None, (1,) * len(D)
+        centred = loop_function(loop, "Si").affine(1, -0.5)
+        return centred, loop.dt is not None, (1,) * loop.plant.n_inputs
 
     def __call__(self, loop: Loop) -> Array:
         return self.estimate(loop).value
@@ -204,10 +199,10 @@ class Mu(Norm):
 
     def _square(self, loop: Loop) -> Realisation:
         system = self.system(loop)
-        if system.D.shape != (sum(self.blocks),) * 2:
+        if system.shape != (sum(self.blocks),) * 2:
             raise ValueError(
                 f"mu's blocks add up to {sum(self.blocks)}, but its channel has "
-                "{} error(s) and {} disturbance(s)".format(*system.D.shape)
+                "{} error(s) and {} disturbance(s)".format(*system.shape)
             )
         return system
 

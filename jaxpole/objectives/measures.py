@@ -1,7 +1,7 @@
 """Objectives of the gain, the poles and the eigenvectors, and the quadratic cost."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,16 @@ from jaxtyping import Array
 
 from ..linalg.balance import response_scales
 from ..linalg.basics import or_one, soft_max, squared
+from ..linalg.delays.norms import MODELS, between_models
+from ..linalg.delays.realisation import Delayed
 from ..linalg.determinant import invert
 from ..linalg.eigen import eig
 from ..linalg.frequency.energy import gramian
 from ..linalg.realisation import about_origin
+from ..linalg.stability import Spectrum
 from ..model.arrays import MatrixLike, as_numbers, is_traced
-from ..model.loop import Loop
+from ..model.loop import Loop, close
+from ..model.plants.system import unchecked_system
 from ..model.targets.ignored_modes import without
 from .base import Function, Objective, builder
 
@@ -77,8 +81,10 @@ def abscissa(loop: Loop) -> Array:
     """The greatest real part of a pole or, in discrete time, the greatest modulus.
 
     It has a kink where poles tie, which is where its minima lie. It passes over the
-    fixed modes that a design ignores.
+    fixed modes that a design ignores. With dead time it speaks of every root.
     """
+    if isinstance(loop._paths, Delayed):
+        return cast(Spectrum, loop._paths.spectrum).abscissa
     poles = eig(loop.A)[0]
     if loop._ignored is not None:
         poles = without(loop._ignored, poles)
@@ -96,9 +102,18 @@ class LQCost(Objective):
     R: Any
 
     def __call__(self, loop: Loop) -> Array:
+        if not isinstance(loop._paths, Delayed):
+            return self._of(loop, len(loop.A) - loop.order)
+        models = (unchecked_system(*loop.plant.model(x), None) for x in MODELS)
+        loops = (close(x, loop.K, loop.controller.n_states, True) for x in models)
+        return between_models(
+            loop._paths, [self._of(x, loop.plant.n_states) for x in loops]
+        )
+
+    def _of(self, loop: Loop, n: int) -> Array:
+        """The first n states start, and are charged for."""
         A, F = jnp.asarray(loop.A), loop.F
-        n = len(A) - loop.order
-        weight = jnp.pad(_weight("Q", self.Q, n), (0, loop.order))
+        weight = jnp.pad(_weight("Q", self.Q, n), (0, len(A) - n))
         weight = weight + F.T @ _weight("R", self.R, len(F)) @ F
         discrete, started = loop.dt is not None, jnp.arange(len(A))[:, None] < n
         charged = jnp.sqrt(jnp.abs(jnp.diagonal(weight)))[None]
@@ -125,6 +140,7 @@ def lq_cost(Q: MatrixLike, R: MatrixLike) -> Objective:
     """The integral, or sum, of x'Qx + u'Ru, for a first state of unit covariance.
 
     A number stands for that multiple of the identity. An unstable loop costs infinity.
+    With dead time, nothing is on its way through the delays at the start.
     """
     Q, R = as_numbers("Q", Q), as_numbers("R", R)
     for name, W in (("Q", Q), ("R", R)):

@@ -17,9 +17,8 @@ from ..linalg.frequency.checks import (
 from ..linalg.frequency.energy import impulse_energy
 from ..linalg.frequency.peaks import peak_gain, tall
 from ..linalg.frequency.scans import peak_gains
-from ..linalg.realisation import Realisation
 from ..model.arrays import MatrixLike, is_traced
-from ..model.loop import Loop, close_channel
+from ..model.loop import Loop, close_channel, loop_function
 from ..model.plants.channels import (
     LOOP_FUNCTIONS,
     Channel,
@@ -27,7 +26,9 @@ from ..model.plants.channels import (
     pick_channel,
     stack_channels,
 )
-from ..model.plants.stacks import Stacks
+from ..model.plants.measured import Measured
+from ..model.plants.nonrational import exact_of
+from ..model.plants.stacks import Stacks, has_kind
 from ..model.plants.system import System, SystemLike, unchecked_system
 from .base import Objective, builder, map_terms, terms_of
 from .weights import as_weight, require_weight_fits, weighted
@@ -48,13 +49,13 @@ class Norm(Objective):
 
     has_peaks: ClassVar[bool] = True
 
-    def system(self, loop: Loop) -> Realisation:
+    def system(self, loop: Loop) -> Any:
         if loop.plant is None:
             raise TypeError(f"{self} needs loop.plant, which a design's loops have")
         channel = self.channel
         if channel is None:
-            channel = loop_channel(str(self.function), loop.plant)
-        elif self.states is not None:
+            return weighted(loop_function(loop, str(self.function)), self.weight)
+        if self.states is not None:
             channel = pick_channel(channel, loop.number, loop.plant.n_states)
         return weighted(close_channel(loop, channel), self.weight)
 
@@ -175,7 +176,14 @@ def _require_fit(norm: Norm, stacks: Stacks) -> None:
     require_weight_fits(norm.weight, channel.C.shape[-2], str(norm))
     if norm.channel is None:
         return
-    sizes = [stack.n_states for stack in stacks for _ in range(len(stack.A))]
+    if has_kind(stacks, Measured):
+        raise ValueError(
+            f"a Channel acts on a plant's states, but the plant {Measured.lack}: name a "
+            'function of the loop, such as "S"'
+        )
+    sizes = [(exact_of(x) or x).n_states for x in stacks for _ in range(len(x.A))]
+    # A channel from `partition` also reaches the plant's delays.
+    ports = np.shape(getattr(exact_of(first), "delays", ()))[-1]
     states = norm.states or (len(channel.B),) * len(sizes)
     if len(states) != len(sizes):
         raise ValueError(
@@ -193,7 +201,7 @@ def _require_fit(norm: Norm, stacks: Stacks) -> None:
         ("Dy", -2, first.n_outputs, "a row for each of the plant's {} output(s)"),
     ):
         X = getattr(channel, name)
-        if X is not None and X.shape[axis] != size:
+        if X is not None and X.shape[axis] not in (size, size + ports):
             raise ValueError(
                 f"the channel's {name} must have {what.format(size)}, "
                 f"but has shape {X.shape[-2:]}"
@@ -209,7 +217,7 @@ def feedthrough_entries(
     count as full; otherwise as zero, and the norm itself shows if they are not.
     """
     entries = np.zeros((stack.n_inputs, stack.n_outputs), bool)
-    if norm.kind != "h2" or stack.dt is not None:
+    if norm.kind != "h2" or stack.dt is not None or has_kind((stack,), Measured):
         return entries
 
     def links(X: Any, unknown: bool) -> Any:
@@ -229,4 +237,6 @@ def feedthrough_entries(
     if channel.Du is None or channel.Dy is None:
         return entries
     drives, reads = links(channel.Du, order > 0), links(channel.Dy, order > 0)
-    return np.outer(drives[passed].any(axis=0), reads.any(axis=1))
+    return np.outer(drives[passed].any(axis=0), reads.any(axis=1))[
+        : stack.n_inputs, : stack.n_outputs
+    ]

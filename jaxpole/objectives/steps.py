@@ -11,18 +11,17 @@ from jaxtyping import Array, Float
 from ..analysis.responses.step import step_info
 from ..linalg import errors
 from ..linalg.basics import soft_max
+from ..linalg.delays.roots import with_roots
+from ..linalg.delays.steps import step_figures
 from ..linalg.frequency.checks import Estimate
-from ..linalg.realisation import Realisation
 from ..linalg.tolerances import half_digits
 from ..model.arrays import ScalarLike, as_count, as_tolerance, is_traced
-from ..model.loop import Loop, close_channel
-from ..model.plants.channels import loop_channel
-from ..model.plants.stacks import Stacks, each, unstack
+from ..model.loop import Loop, each_port, loop_function
+from ..model.plants.measured import Measured
+from ..model.plants.stacks import Stacks, each, has_kind, unstack
 from ..model.plants.system import unchecked_system
 from ..model.plants.variations import as_indices
-from ..model.servo import _as_track as as_track
-from ..model.servo import _steady_state as steady_state
-from ..model.servo import output_servo
+from ..model.servo import as_track, output_servo, steady_state
 from .base import Objective, builder
 
 # The search keeps this far above its own sum for the integral, which errs a little low.
@@ -47,30 +46,22 @@ class StepFigure(Objective):
     def is_norm(self) -> bool:
         return True
 
-    def _system(self, loop: Loop) -> Realisation:
+    def _system(self, loop: Loop) -> Any:
         """To the tracked outputs or, for an integral, to their errors."""
         if loop._weights is not None and not self.load:
             servo = output_servo(loop, track=self.track)
-            A, B, C, D = servo.loop.matrices.select(slice(None), np.array(servo.track))
-            if self.kind == "iae":
-                C, D = -C, jnp.eye(len(D), dtype=D.dtype) - D
-            return Realisation(A, B, C, D)
+            system = servo.loop.matrices.select(slice(None), np.array(servo.track))
+            system = system if loop._paths is None else with_roots(system)
+            return system.affine(-1, 1) if self.kind == "iae" else system
         name = "SG" if self.load else "S" if self.kind == "iae" else "T"
-        system = close_channel(loop, loop_channel(name, loop.plant))
-        rows = np.array(self.track or range(len(system.C)))
-        return system.select(np.arange(system.B.shape[1]) if self.load else rows, rows)
+        system = loop_function(loop, name)
+        rows = np.array(self.track or range(loop.plant.n_outputs))
+        return system.select(np.arange(system.shape[1]) if self.load else rows, rows)
 
     def _each(self, function: Any, loop: Loop) -> Any:
         """A function of each reference's path to its own output."""
-        A, B, C, D = self._system(loop)
-        return each(
-            lambda b, c, d: function(
-                Realisation(A, b[:, None], c[None], d[None, None])
-            ),
-            B.T,
-            C,
-            jnp.diagonal(D),
-        )
+        system = self._system(loop)
+        return each(function, each_port(system, np.arange(system.shape[0])))
 
     def __call__(self, loop: Loop) -> Array:
         return self.estimate(loop).value
@@ -90,20 +81,30 @@ class StepFigure(Objective):
             found = errors.checked_integrals(self._system(loop), loop.dt is not None)
             return Estimate(*(x * (1 if loop.dt is None else loop.dt) for x in found))
 
-        def figure(T: Realisation) -> Array:
-            band = jnp.asarray(self.band, T.A.dtype)
-            info = step_info(unchecked_system(*T, loop.dt), band)
-            value = info.overshoot if self.kind == "overshoot" else info.settling_time
+        def figure(T: Any) -> Estimate:
+            band = jnp.asarray(self.band, loop.K.dtype)
+            if loop._paths is None:
+                info = jnp.stack(step_info(unchecked_system(*T, loop.dt), band))
+                found = Estimate(info, jnp.zeros_like(info))
+            else:
+                found = step_figures(T, band)
+            value, error = (
+                x[2 if self.kind == "overshoot" else 3, 0, 0] for x in found
+            )
             # An output that ends where it began has followed nothing.
-            return jnp.where(jnp.abs(info.final) <= half_digits(T.A), jnp.inf, value)[
-                0, 0
-            ]
+            still = jnp.abs(found.value[0, 0, 0]) <= half_digits(band)
+            return Estimate(jnp.where(still, jnp.inf, value), error)
 
-        value = soft_max(self._each(figure, loop))
-        return Estimate(value, jnp.zeros_like(value))
+        values, doubts = self._each(figure, loop)
+        return Estimate(soft_max(values), doubts[jnp.argmax(values)])
 
     def require_fit(self, stacks: Stacks) -> None:
         first = stacks[0]
+        if has_kind(stacks, Measured):
+            raise ValueError(
+                f"{self} needs a response in time, but the plant {Measured.lack}: limit "
+                'hinf("T") for the overshoot, and crossover() for the speed'
+            )
         if self.load:
             as_indices("track", self.track or (), first.n_outputs)
             return

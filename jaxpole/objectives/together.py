@@ -56,10 +56,8 @@ def measured_together(
     for norm in norms_in(*objectives):
         if norm.kind == "hinf" and not norm.softness:
             system = tall(norm.system(loop), discrete)
-            alike.setdefault((system.A.shape, system.D.shape), {})[id(norm)] = (
-                system,
-                norm,
-            )
+            shapes = tuple(map(jnp.shape, jax.tree.leaves(system)))
+            alike.setdefault(shapes, {})[id(norm)] = system, norm
     for systems in (x for x in alike.values() if len(x) > 1):
         stack = jax.tree.map(lambda *x: jnp.stack(x), *(x for x, _ in systems.values()))
         if exact:

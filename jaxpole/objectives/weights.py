@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..linalg.delays.realisation import Delayed
 from ..linalg.realisation import Realisation
 from ..model.arrays import as_matrix, is_traced
 from ..model.plants.system import System, as_system, is_system, static_gain
@@ -46,12 +48,18 @@ def require_weight_fits(weight: System | None, outputs: int, name: str) -> None:
         )
 
 
-def weighted(system: Realisation, weight: System | None) -> Realisation:
+def weighted(system: Any, weight: System | None) -> Any:
     """The system, and then the weight."""
     if weight is None:
         return system
-    A, B, C, D = system
-    copies = jnp.eye(len(C) if weight.D.shape == (1, 1) else 1, dtype=A.dtype)
-    F, G, H, J = (jnp.kron(copies, jnp.asarray(X, A.dtype)) for X in weight.matrices)
-    A = jnp.block([[A, jnp.zeros((len(A), len(F)), A.dtype)], [G @ C, F]])
-    return Realisation(A, jnp.vstack([B, G @ D]), jnp.hstack([J @ C, H]), J @ D)
+    dtype = jax.tree.leaves(system)[0].dtype
+    copies = jnp.eye(system.shape[0] if weight.D.shape == (1, 1) else 1, dtype=dtype)
+    whole = system.then(
+        Realisation(*(jnp.kron(copies, jnp.asarray(X, dtype)) for X in weight.matrices))
+    )
+    # A stable weight adds no root that matters.
+    return (
+        whole._replace(spectrum=system.spectrum)
+        if isinstance(system, Delayed)
+        else whole
+    )

@@ -1,5 +1,6 @@
 """Pictures of a design's loop: its distance from instability, and its four responses."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..analysis import frequency_response, loop_margins
 from ..model.arrays import MatrixLike, as_count, as_numbers
 from ..model.plants.foreign import require
+from ..model.plants.measured import Measured
 from ..model.plants.stacks import unstack
 from ..model.plants.system import System
 from ..model.plants.variations import feedback
@@ -24,6 +26,8 @@ _VIEW = 2.5
 
 def _frequencies(design: Design | Servo, reach: float) -> np.ndarray:
     plants = unstack(design.plant)
+    if isinstance(plants[0], Measured):
+        return np.asarray(plants[0].omega)
     loops = [feedback(plant, design.controller) for plant in plants]
     poles = np.concatenate([rates(system) for system in (*plants, *loops)])
     return frequencies(poles, design.controller.dt, reach)
@@ -31,8 +35,16 @@ def _frequencies(design: Design | Servo, reach: float) -> np.ndarray:
 
 def _responses(design: Design | Servo, omega: Any) -> tuple[np.ndarray, np.ndarray]:
     """Of each plant, and of the controller."""
-    G = [frequency_response(plant, omega) for plant in unstack(design.plant)]
+    G = [_response(plant, omega) for plant in unstack(design.plant)]
     return np.array(G), np.asarray(frequency_response(design.controller, omega))
+
+
+def _response(plant: Any, omega: np.ndarray) -> Any:
+    """Measured points are joined by straight lines, since sweeps may differ in them."""
+    if not isinstance(plant, Measured):
+        return frequency_response(plant, omega)
+    line = partial(np.interp, omega, plant.omega, left=np.nan, right=np.nan)
+    return np.apply_along_axis(line, 0, np.asarray(plant.response))
 
 
 def _sensitivity(L: np.ndarray) -> np.ndarray:
@@ -79,7 +91,7 @@ def _draw_loops(ax: Any, L: np.ndarray, margins: dict[str, float], place: Any) -
     if np.isfinite(phase):
         # The margin is a lag or a lead: mark the side that a curve passes through.
         arcs = -np.exp(1j * np.outer([1, -1], np.radians(np.linspace(0, phase, 50))))
-        arc = min(arcs, key=lambda x: np.abs(L - x[-1]).min())
+        arc = min(arcs, key=lambda x: np.nanmin(np.abs(L - x[-1])))
         label = f"phase margin {phase:.3g}°"
         ax.plot(*place(arc), "o-", color="C2", markevery=[-1], label=label)
 
@@ -174,7 +186,7 @@ def gang_of_four(
             own = [(norm, bound) for norm, bound in limits if norm.function == name]
             if k and not own:
                 continue
-            gains = _decibels(np.linalg.norm(response, 2, axis=(2, 3)))
+            gains = _decibels(np.linalg.norm(np.nan_to_num(response), 2, axis=(2, 3)))
             faint = max(len(gains) ** -0.5, 0.2)
             ax.plot(omega, gains.T, color=f"C{k}", alpha=faint)[0].set_label(name)
             for norm, bound in own:

@@ -13,7 +13,7 @@ from ..model.types import PlantLike
 from ..results.design import Design
 from ..runtime.compiling import compiled
 from .families import sampled_loops, worst_label
-from .shared import axes_or_new, one_design, one_loop
+from .shared import axes_or_new, one_design, one_loop, poles_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,6 +44,7 @@ def _plane(poles: Any, dt: Any, name: str | None) -> _Plane:
     if name not in (None, "s", "z") or (name == "z" and dt is None):
         raise ValueError(f"plane must be 's', or 'z' for a discrete loop, not {name!r}")
     poles, dt = np.hstack(list(poles)), None if dt is None else float(dt)
+    poles = poles[~np.isinf(poles)]
     crowded = np.quantile(np.abs(poles - 1), 0.5, method="lower") < _CROWDED
     if dt is not None and (name == "z" or (name is None and not crowded)):
         return _Plane(dt, False, np.inf)
@@ -107,7 +108,7 @@ def _finish(ax: Any, plane: _Plane, targets: Any, region: Region | None) -> Any:
 
 
 def _closed_poles(plants: Any, controller: Any) -> list[np.ndarray]:
-    return [np.linalg.eigvals(feedback(x, controller).A) for x in unstack(plants)]
+    return [poles_of(feedback(x, controller)) for x in unstack(plants)]
 
 
 def poles(
@@ -127,8 +128,8 @@ def poles(
         if isinstance(design, Design)
         else _closed_poles(plants, controller)
     )
+    modes = [poles_of(x) for x in unstack(plants)]
     view, ax = _plane(closed, controller.dt, plane), axes_or_new(ax)
-    modes = [np.linalg.eigvals(x.A) for x in unstack(plants)]
     _mark(ax, view, modes, "x", "open loop", color="C3")
     _mark(ax, view, closed, "o", "closed loop", color="C0", ms=5)
     request = (getattr(design, name, None) for name in ("targets", "region"))
@@ -172,7 +173,7 @@ def cloud(
             sampled_loops(design, _SAMPLES),
             int(np.argmin(np.asarray(design.margin))),
         )
-        found = [np.linalg.eigvals(x.A) for x in loops]
+        found = [poles_of(x) for x in loops]
     else:
         found = _closed_poles(
             design.plant if plants is None else as_plants(plants), controller

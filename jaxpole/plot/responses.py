@@ -8,8 +8,11 @@ import numpy as np
 from ..analysis import frequency_response, zeros
 from ..analysis.responses.step import StepInfo, step_info, step_response
 from ..model.arrays import MatrixLike, as_positive
+from ..model.plants.kinds import as_any_plant
+from ..model.plants.measured import Measured
+from ..model.plants.nonrational import AnySystemLike
 from ..model.plants.stacks import is_single
-from ..model.plants.system import System, SystemLike, as_plant
+from ..model.plants.system import System
 from ..model.plants.variations import feedback
 from ..model.servo import Servo
 from ..results.design import Design
@@ -25,11 +28,11 @@ _LISTED = 9
 _BAND = 0.02
 
 
-def _system(value: Any) -> System:
+def _system(value: Any) -> Any:
     if isinstance(value, Servo):
         return value.loop
     if not isinstance(value, Design):
-        return as_plant(value)
+        return as_any_plant(value)
     if not is_single(one_design(value).plant):
         raise ValueError(
             "design has several plants: plot jp.feedback(plant, design.controller)"
@@ -39,7 +42,7 @@ def _system(value: Any) -> System:
 
 def _labels(value: Any, system: System, names: Sequence[str] | None) -> np.ndarray:
     """A label for each output and input."""
-    p, m = system.D.shape
+    p, m = system.matrices.shape
     names = [f"output {i}" for i in range(p)] if names is None else names
     if isinstance(names, str) or len(names) != p:
         raise ValueError(f"names must list the {p} output(s), but it is {names!r}")
@@ -62,6 +65,8 @@ def _legend(ax: Any, labels: np.ndarray) -> None:
 
 def _corners(system: System) -> np.ndarray:
     """The poles, and the zeros that bend a curve near them, in the s-plane."""
+    if not isinstance(system, System):
+        return rates(system)
     poles, bends = rates(system), rates(system, zeros(system))
     sizes = np.abs(poles if len(poles) else bends)
     low, high = sizes.min(initial=np.inf) / 1e4, sizes.max(initial=0) * 1e4
@@ -69,7 +74,7 @@ def _corners(system: System) -> np.ndarray:
 
 
 def frequency(
-    system: SystemLike | Servo | Design,
+    system: AnySystemLike | Servo | Design,
     omega: MatrixLike | None = None,
     ax: "Axes | None" = None,
     *,
@@ -82,7 +87,9 @@ def frequency(
     """
     loop = _system(system)
     labels, ax = _labels(system, loop, names), axes_or_new(ax)
-    omega = frequencies(_corners(loop), loop.dt, 30) if omega is None else omega
+    if omega is None:
+        measured = isinstance(loop, Measured)
+        omega = loop.omega if measured else frequencies(_corners(loop), loop.dt, 30)
     G = np.asarray(frequency_response(loop, omega))
     if phase:
         values, label = np.degrees(np.unwrap(np.angle(G), axis=0)), "phase (degrees)"
@@ -123,7 +130,7 @@ def _mark_reference(ax: Any) -> None:
 
 
 def step(
-    system: SystemLike | Servo | Design,
+    system: AnySystemLike | Servo | Design,
     duration: float | None = None,
     ax: "Axes | None" = None,
     *,

@@ -1,15 +1,18 @@
 """What every picture starts from."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy.linalg import matrix_balance
 
 from ..model.loop import plane_origin
+from ..model.plants.delays import DelaySystem
 from ..model.plants.foreign import require
-from ..model.plants.system import System
+from ..model.plants.system import as_system
+from ..model.precision import precision_of
 from ..model.servo import Servo
 from ..results.design import Design
+from ..runtime.compiling import compiled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +31,7 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
 def one_design(design: Design) -> Design:
     if not isinstance(design, Design) or design.plant is None or np.ndim(design.status):
         raise TypeError(
-            "design must be one Design, not a batch or a design with delays"
+            "design must be one Design, not a batch or one from place_delay"
         )
     return design
 
@@ -38,8 +41,27 @@ def one_loop(value: Design | Servo) -> Any:
     return value if isinstance(value, Servo) else one_design(value)
 
 
-def rates(system: System, roots: Any = None) -> Any:
+def poles_of(system: Any) -> np.ndarray:
+    """With dead time, the rightmost."""
+    if not isinstance(system, DelaySystem):
+        return np.linalg.eigvals(as_system(system).A)
+    with precision_of(system) as precision:
+        roots = np.asarray(_rightmost(precision.cast(system)))
+    return roots[np.isfinite(roots)]
+
+
+@compiled()
+def _rightmost(system: DelaySystem) -> Any:
+    return cast(Any, system.examined().spectrum).listed()
+
+
+def rates(system: Any, roots: Any = None) -> Any:
     """The poles, or other `roots`, in the s-plane, without those at zero or infinity."""
+    if isinstance(system, DelaySystem):
+        longest = np.max(np.asarray(system.matrices.spans))
+        return np.append(rates(system.undelayed()), -1 / longest)
+    if not system.n_states:
+        return np.zeros(0, complex)
     A, origin = np.asarray(system.A), plane_origin(system)
     roots = np.linalg.eigvals(A) if roots is None else roots
     s = np.array(sorted(roots - origin, key=abs), complex)

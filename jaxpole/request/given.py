@@ -42,6 +42,7 @@ def given_task(
         as_block(controller, plane_origin(first)),
         RegionGoal(region, np.False_, 0.0),
     )
+    goal.require_fit(stacks)
     return Task(
         stacks,
         Unstructured(*K.shape),

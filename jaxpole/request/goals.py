@@ -1,16 +1,17 @@
 """The two requirements on the poles: targets, and a region."""
 
 import abc
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..linalg.tolerances import half_digits
-from ..model.arrays import record
+from ..model.arrays import is_traced, record
 from ..model.loop import Loop, plane_origin
-from ..model.plants.stacks import each_plant
+from ..model.plants.measured import Measured
+from ..model.plants.stacks import Stacks, each_plant, has_kind
 from ..model.plants.system import System
 from ..model.problem import Problem
 from ..model.requirement import Finding, Requirement
@@ -26,7 +27,13 @@ from ..model.targets.poles import (
     pair,
     pole_errors,
 )
-from ..model.targets.regions import Region, bounds_of, excess_of, real_interval
+from ..model.targets.regions import (
+    Region,
+    bound_names,
+    bounds_of,
+    excess_of,
+    real_interval,
+)
 from ..solvers.base import ScaledRegion
 from ..solvers.state.partial import Replacement
 
@@ -34,6 +41,16 @@ _KEPT_FLOOR = 1e-2
 # A mode this near a region's edge, for its size, counts among those that must move.
 _ON_EDGE = 1e-3
 _LEAK = 1e-2
+_FOR_SPEED = 'hinf("KS") or hinf("T", weight) for the speed'
+_NO_DELAYED_LOOP = {
+    "min_damping": (
+        "have ever less damping",
+        'overshoot() or hinf("S") for the damping',
+    ),
+    "max_decay": ("decay ever faster", _FOR_SPEED),
+    "max_frequency": ("have ever higher frequencies", _FOR_SPEED),
+    "discs": ("leave every disc", _FOR_SPEED),
+}
 
 
 def judge_paired(
@@ -78,6 +95,10 @@ class Goal(Requirement):
     rtol: Any
 
     @abc.abstractmethod
+    def require_fit(self, stacks: Stacks) -> None:
+        """Raise if no loop around such plants can be said to meet it."""
+
+    @abc.abstractmethod
     def speed(self, stack: System) -> Float[Array, ""]:
         """How far from the plane's origin the poles are wanted."""
 
@@ -102,6 +123,13 @@ class PoleGoal(Goal):
     poles: Any
     rtol: Any
     keep: Keep | None = None
+
+    def require_fit(self, stacks: Stacks) -> None:
+        if has_kind(stacks, Measured):
+            raise ValueError(
+                f"no pole can be placed, since the plant {Measured.lack}: call "
+                'place_region, with limits such as hinf("S") <= 1.4 and crossover() >= w'
+            )
 
     def _targets(self, plant: System, speed: Array) -> Targets:
         return make_targets(self.poles, speed, plant.dt is not None)
@@ -161,7 +189,18 @@ class PoleGoal(Goal):
         return Replacement(moved, targets, spared)
 
     def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
-        return self.finding(loop.plant, poles, norm)
+        if loop._paths is None:
+            return self.finding(loop.plant, poles, norm)
+        # With dead time there are always other roots, and they must be stable.
+        far = jnp.where(
+            jnp.isfinite(poles), poles, -(jnp.finfo(norm.dtype).max ** 0.25)
+        )
+        found, stable = (
+            self.finding(loop.plant, far, norm),
+            loop._paths.spectrum.flaw == 0,
+        )
+        shortfall = jnp.where(stable, cast(Array, found.shortfall), jnp.inf)
+        return found._replace(met=found.met & stable, shortfall=shortfall)
 
     def finding(self, plant: System, poles: Array, speed: Array) -> Finding:
         # An error that is rounding noise has no derivative.
@@ -190,6 +229,23 @@ class RegionGoal(Goal):
     region: Region
     relax: Any
     rtol: Any
+
+    def require_fit(self, stacks: Stacks) -> None:
+        names, decay = bound_names(self.region), self.region.min_decay
+        others = [x for x in names if x != "min_decay"]
+        if has_kind(stacks, Measured) and (
+            others or (not is_traced(decay) and decay != 0)
+        ):
+            raise ValueError(
+                f"a region bounds poles, but the plant {Measured.lack}: leave it out, and "
+                'limit crossover() for the speed and hinf("S") for the damping'
+            )
+        if has_kind(stacks) and others:
+            reason, instead = _NO_DELAYED_LOOP.get(others[0], _NO_DELAYED_LOOP["discs"])
+            raise ValueError(
+                f"no loop with dead time can meet the region's {others[0]}, since its "
+                f"infinitely many roots {reason}: keep min_decay, and limit {instead}"
+            )
 
     def is_valid(self, plant: System) -> Array:
         left, right = real_interval(self.region, plant.dt, plant.A)
@@ -224,6 +280,13 @@ class RegionGoal(Goal):
         )
 
     def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
+        if loop._paths is not None:
+            _, _, abscissa, noise, bounded, _ = loop._paths.spectrum
+            violation = abscissa + self.region.min_decay
+            met = bounded & (violation < -noise)
+            return Finding(
+                violation, met, bounded & (violation <= noise), active=~met[None]
+            )
         excess = excesses(bounds_of(self.region, loop.dt), poles)
         outside, violation = ~(excess < -boundary_noise(poles, norm)), jnp.max(excess)
         near = violation <= self.rtol * jnp.min(

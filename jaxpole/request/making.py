@@ -36,6 +36,7 @@ def make_task(
     if aggregate not in ("mean", "worst"):
         raise ValueError(f"aggregate must be 'mean' or 'worst', not {aggregate!r}")
     stacks = stacks_of(plants)
+    goal.require_fit(stacks)
     if isinstance(goal, PoleGoal) and (
         text := s_plane_advice(goal.poles, stacks[0].dt)
     ):

@@ -13,7 +13,10 @@ from jaxtyping import Array, Float
 from ..linalg.basics import soft_max
 from ..model.arrays import STATIC, record
 from ..model.loop import Loop, augment, close, plane_origin
-from ..model.plants.stacks import Stacks, each, each_plant, joined, own_gains
+from ..model.plants.delays import DelaySystem
+from ..model.plants.measured import Measured
+from ..model.plants.nonrational import exact_of
+from ..model.plants.stacks import Stacks, each, each_plant, has_kind, joined, own_gains
 from ..model.plants.system import System
 from ..model.precision import precision_of
 from ..model.problem import Criterion, Problem, make_problem
@@ -95,6 +98,11 @@ class Task:
                     gaps = jnp.abs(modes[:, None] + plane_origin(plants[0]) - fixed)
                     same = gaps <= _SAME_MODE * jnp.abs(modes)[:, None]
                     modes = jnp.where(jnp.any(same, axis=1), 0, modes)
+                for stack in plants:
+                    if isinstance(exact := exact_of(stack), DelaySystem):
+                        # A dead time sets a loop's pace, well below its model's poles.
+                        spans = each(lambda x: x.matrices.spans, exact)
+                        modes = jnp.append(modes, -1 / jnp.max(spans))
                 return goal.frequencies(plants[0], modes)
 
             units = loop_units(plants, structure, self.order, frequencies)
@@ -112,8 +120,24 @@ class Task:
             task.feedthrough,
             None if task.objective is None else task.cost,
         )
-        problem = replace(problem, pieces=task._in_pieces())
+        counted = task._counted if has_kind(task.plants, Measured) else None
+        problem = replace(problem, pieces=task._in_pieces(), counted=counted)
         return problem if task.ignored is None else shifted(problem, task.ignored)
+
+    def _counted(self, K: Float[Array, "m p"]) -> tuple[Array, Array]:
+        """As `Problem.counted`."""
+        assert self.units is not None
+        speed, _, _, inputs, outputs = self.units
+        first = self.plants[0]
+        units = inputs[: first.n_inputs], outputs[: first.n_outputs]
+        speed = speed if first.dt is None else speed / first.dt
+
+        def of_loop(loop: Loop) -> tuple[Array, Array]:
+            count = loop.plant.encirclements(loop.controller.matrices)
+            return count.barrier(loop._paths, speed, *units), count.spectrum().abscissa
+
+        barriers, abscissas = joined(self.each_loop(of_loop, K, None))
+        return jnp.mean(barriers), -jnp.max(abscissas)
 
     def bound_poles(self, poles: tuple[Array, ...]) -> tuple[Array, ...]:
         """The poles that the goal binds: all but the ignored modes."""
@@ -122,7 +146,11 @@ class Task:
         return tuple(each(without, *x) for x in zip(self.ignored, poles, strict=True))
 
     def each_loop(
-        self, function: Callable[[Loop], Any], K: Float[Array, "m p"], described: Any
+        self,
+        function: Callable[[Loop], Any],
+        K: Float[Array, "m p"],
+        described: Any,
+        judged: bool = False,
     ) -> list[Any]:
         """For each stack, a function of each loop. `described` is as `Design.params`."""
 
@@ -133,7 +161,7 @@ class Task:
             K: Array = K,
             described: Any = described,
         ) -> Any:
-            loop = close(plant, K, self.order, self.feedthrough)
+            loop = close(plant, K, self.order, self.feedthrough, judged)
             return function(
                 loop._replace(params=described, number=number, _ignored=ignored)
             )

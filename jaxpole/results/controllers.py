@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.text import format_poles
-from ..model.plants.stacks import unstack
+from ..model.plants.stacks import is_single, unstack
 from ..model.structures.pid import GAINS, PID
 from ..model.structures.pid_form import LEAST_FILTER, MOST_N, main_loops
 from .data import DesignData
@@ -72,7 +72,8 @@ def _rates(poles: Any, dt: Any) -> np.ndarray:
 def _idle_integral(design: DesignData) -> str:
     if "Ti" not in (times := _times(design.params)):
         return ""
-    poles = design.poles if np.ndim(design.poles[0]) == 0 else design.poles[0]
+    poles = design.poles if is_single(design.plant) else design.poles[0]
+    poles = np.ravel(poles)[np.isfinite(np.ravel(poles))]
     rates = np.sort(np.abs(_rates(poles, design.controller.dt)))
     main = np.unique(main_loops(design.structure.pairs(design.K.shape[0])))
     # The slowest poles may be the integrals' own.

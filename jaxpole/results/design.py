@@ -9,7 +9,7 @@ from ..linalg.eigen import eig
 from ..model.arrays import AnyArray, ScalarLike, is_traced, record
 from ..model.loop import close, plane_origin
 from ..model.plants.stacks import is_single
-from ..model.plants.system import System
+from ..model.plants.system import System, as_system
 from ..model.precision import precision_of
 from ..model.status import Status
 from ..model.structures.parametric import as_block
@@ -28,9 +28,11 @@ class Design(DesignData):
 
     - `K`, and the `controller`, for u = -controller(y); K is a compensator's D
     - the controller's `order`, for each station, and the `params` of a structure with any
-    - `poles`: those achieved, all of them
+    - `poles`: those achieved, all of them; with dead time the rightmost, which a traced
+      design pads with minus infinity; for a `Measured` none
     - `error`: for exact `targets`, the worst relative error; otherwise None
-    - `margin`: for a region, the poles' least distance inside it; otherwise None
+    - `margin`: for a region, the poles' least distance inside it; otherwise None. For a
+      `Measured` it is the least |det(I + L)|, if the loop is stable
     - `region`: the region asked for or, after `relax=True`, the one that was met
     - `cost`: the value of the objective, if there was one
     - `limits`: for each, its `bound`, its `value` on the worst plant, and whether `met`
@@ -68,6 +70,7 @@ class Design(DesignData):
         """
         if not is_single(self.plant) or self.K.ndim != 2:
             raise ValueError("pole_sensitivity takes one design of one plant")
+        as_system(self.plant)  # It refuses a plant with no closed-loop matrix.
         with precision_of((self.plant, self.K)) as precision:
             parts = precision.cast((self.plant, self.controller, self.poles))
             return precision.deliver(_condition_numbers(*parts))

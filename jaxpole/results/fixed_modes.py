@@ -11,6 +11,7 @@ from ..analysis.links import LinkSearch, OutOfEffort
 from ..analysis.ranks.matrices import as_subject
 from ..analysis.text import format_modes
 from ..model.plants.stacks import is_single
+from ..model.plants.system import System
 from ..model.structures.parametric import Parametric
 from ..model.structures.pid import PID
 from ..model.structures.static import Affine
@@ -49,7 +50,10 @@ def explain_fixed_modes(
 def explain_weak_modes(design: DesignData) -> str:
     """Name the modes in a failed design's way that gains hardly move, if there are any."""
     plant, structure = design.plant, design.structure
-    if plant is None or not is_single(plant) or plant.n_states > _MAX_STATES:
+    if (
+        not (isinstance(plant, System) and is_single(plant))
+        or plant.n_states > _MAX_STATES
+    ):
         return ""
     # What is weak for every gain is weak for these.
     structure = None if isinstance(structure, Parametric | PID) else structure

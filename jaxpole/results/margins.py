@@ -5,7 +5,7 @@ import numpy as np
 from ..analysis.reduction import small_models
 from ..analysis.responses.margins import LoopMargins, margins_of
 from ..analysis.responses.unstable_loops import describe_unstable
-from ..model.plants.stacks import is_single, stacks_of, unstack
+from ..model.plants.stacks import has_kind, is_single, stacks_of, unstack
 from ..model.targets.regions import Region
 from .data import DesignData
 
@@ -20,7 +20,7 @@ def margin_rows(design: DesignData) -> list[tuple[str, str]]:
     """A line for each input, with the worst margins over the plants."""
     plants, note = design.plant, "" if is_single(design.plant) else " (worst plant)"
     stacks = stacks_of(plants)
-    if max(stack.n_states for stack in stacks) > _MAX_STATES:
+    if max(stack.n_states for stack in stacks) > _MAX_STATES and not has_kind(stacks):
         models = next(small_models(stacks, Region(), _TOLERANCE), None)
         if models is None or models.size > _MAX_STATES:
             return [("margins", "slow at this size: call loop_margins(design)")]
@@ -32,6 +32,8 @@ def margin_rows(design: DesignData) -> list[tuple[str, str]]:
     if np.isinf(table[-1]).any():
         return [("margins", f"none: the closed loop is unstable{_way_back(found)}")]
     if np.isnan(table).any():
+        if has_kind(stacks):
+            return [("margins", "unknown: the loop cannot be shown to be stable")]
         return [("margins", "unknown: this precision cannot tell them")]
     inputs = table.shape[-1]
     if inputs > _LISTED:

@@ -7,8 +7,11 @@ import numpy as np
 
 from ..analysis.text import format_poles
 from ..model.arrays import is_traced
+from ..model.plants.delays import DelaySystem
+from ..model.plants.measured import Measured
 from ..model.plants.sampling import s_plane_advice, time_domain
-from ..model.plants.stacks import is_single
+from ..model.plants.stacks import is_single, stacks_of
+from ..model.plants.system import System
 from ..model.status import Ending, Status
 from .advice import advice, more_hardware, one_of
 from .controllers import delay_samples, parameter_rows, remarks
@@ -16,6 +19,7 @@ from .coverage import coverage_rows, is_scheduled, table_rows
 from .data import DesignData
 from .fixed_modes import explain_fixed_modes, explain_weak_modes
 from .margins import margin_rows
+from .nonrational import own_cause, plants_of, rightmost, what_was_checked
 
 _UNEXPLAINED = Status.INACCURATE, Status.STALLED, Status.STEP_LIMIT
 
@@ -42,7 +46,7 @@ def _dt(design: DesignData) -> Any:
 
 
 def _is_unstable(design: DesignData) -> bool:
-    poles: Any = np.hstack(list(design.poles))
+    poles: Any = np.hstack([[], *design.poles])
     discrete = _dt(design) is not None
     return bool(np.any(abs(poles) >= 1 if discrete else poles.real >= 0))
 
@@ -64,10 +68,12 @@ def _about_cost(design: DesignData) -> str:
 
 def _about_fixed_modes(design: DesignData) -> str:
     modes = np.asarray(design.fixed_modes)
-    if is_single(design.plant):
-        return explain_fixed_modes(design.plant, design.structure, modes)
+    if is_single(plant := design.plant):
+        plant = System(*plant.model()) if isinstance(plant, DelaySystem) else plant
+        return explain_fixed_modes(plant, design.structure, modes)
     text = f"no gain of this structure moves the mode at {format_poles(modes)}"
-    ends = np.cumsum([len(poles) for poles in design.poles])
+    added = design.controller.n_states
+    ends = np.cumsum([x.n_states + added for x in stacks_of(design.plant) for _ in x.A])
     first = np.flatnonzero(~np.isnan(design._obstacles))[0]
     return f"{text}, first in plant {np.searchsorted(ends, first, side='right')}"
 
@@ -84,6 +90,8 @@ def _cause(design: DesignData) -> tuple[str, str]:
             "which a pole reaches only under infinite gain"
         )
         step = one_of("move the target off the zero", more_hardware(design))
+    elif own := own_cause(design):
+        cause, step = own
     elif _missed(design) and _is_inside(design):
         cause = f"no gain was found that meets the limits: {_missed(design)}"
     elif _is_inside(design) and design.cost is not None and np.isnan(design.cost):
@@ -141,6 +149,7 @@ def message(design: DesignData) -> str:
         if design._note:
             text += f"; {design._note}"
         text = text if is_scheduled(design) else "; ".join([text, *remarks(design)])
+        text = "; ".join([text, *what_was_checked(design)])
         if len(design.fixed_modes):
             text += f"; fixed modes ignored: {format_poles(design.fixed_modes)}"
         if missed := _missed(design):
@@ -150,7 +159,7 @@ def message(design: DesignData) -> str:
             text += f"; the region asked for was missed, and {design.region} was met"
         # Unless every pole was asked for, and met, instability may come as a surprise.
         asked = design.targets is not None and len(
-            np.hstack(list(design.poles))
+            np.hstack([[], *design.poles])
         ) == len(design.targets)
         if design.targets is not None and s_plane_advice(design.targets, _dt(design)):
             return f"{text}; {s_plane_advice(design.targets, _dt(design))}"
@@ -193,11 +202,13 @@ def rows(design: DesignData) -> list[tuple[str, str]]:
     lines = (
         table_rows(design) if is_scheduled(design) else lines + parameter_rows(design)
     )
+    measured, shown = plants_of(design, Measured), format_poles
+    shown = rightmost if plants_of(design, DelaySystem) else shown
     if design.plant is None or is_single(design.plant):
-        lines.append(("poles", format_poles(design.poles)))
-    elif len(design.poles) <= 5:
-        lines += [(f"poles {k}", format_poles(x)) for k, x in enumerate(design.poles)]
-    if design.region is not None:
+        lines += [("poles", shown(design.poles))] * (not measured)
+    elif len(design.poles) <= 5 and not measured:
+        lines += [(f"poles {k}", shown(x)) for k, x in enumerate(design.poles)]
+    if design.region is not None and not measured:
         lines.append(("region", repr(design.region)))
     if design.status != Status.FIXED_MODE and len(design.fixed_modes):
         lines.append(("ignored", f"{format_poles(design.fixed_modes)} (fixed modes)"))

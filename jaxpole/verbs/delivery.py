@@ -9,7 +9,7 @@ from ..engine.pipeline import Plan, solve_traced, unconcluded
 from ..engine.search import Candidate
 from ..engine.stand_ins import solve_concrete
 from ..model.arrays import is_traced
-from ..model.plants.stacks import is_single, with_dt
+from ..model.plants.stacks import has_kind, is_single, with_dt
 from ..model.status import Status
 from ..model.structures.parametric import from_block
 from ..model.targets.regions import bound_names
@@ -52,6 +52,10 @@ def run(
             raise DesignInterrupted(design) from None
 
 
+def own_roots(padded: Any) -> Any:
+    return padded[~np.isneginf(np.real(padded))]
+
+
 def present(
     task: Task,
     plan: Plan,
@@ -74,6 +78,8 @@ def present(
         poles, violation = poles[0], violation[0]
     elif len(measured.poles) > 1:
         poles = [row for stack in measured.poles for row in stack]
+    if has_kind(task.plants) and not is_traced(poles):
+        poles = own_roots(poles) if is_single(plants) else list(map(own_roots, poles))
     methods = tuple(solver.name for solver in plan.solvers)
     bounds = () if region is None else bound_names(region)
     return Design(

@@ -19,8 +19,11 @@ from ..model.arrays import (
     as_tolerance,
     is_traced,
 )
+from ..model.plants.kinds import as_any_system, as_timed_system, is_nonrational
+from ..model.plants.nonrational import AnySystemLike
 from ..model.plants.stacks import unstack
 from ..model.plants.system import System, SystemLike, as_plant, is_system
+from ..model.plants.variations import measuring_state
 from ..model.precision import precision_of
 from ..model.structures.compensators import AnyStructure, realise
 from ..model.structures.parametric import from_block
@@ -44,7 +47,7 @@ from .plans import state_plan
 
 
 def place(
-    A: MatrixLike | SystemLike,
+    A: MatrixLike | AnySystemLike,
     B: MatrixLike | None = None,
     poles: MatrixLike | None = None,
     *,
@@ -65,7 +68,23 @@ def place(
     returned. With fewer poles than states, the least stable of the modes that can move
     do, and the others stay; with `keep`, those outside that region move. `dt` marks a
     discrete plant. A system may stand for the matrices: `place(plant, poles)`.
+
+    For a plant with dead time it is `place_output` on the states: the poles are roots of
+    the exact loop, and all its others must be stable.
     """
+    if is_nonrational(A):
+        if keep is not None or dt is not None or (B is None) == (poles is None):
+            raise TypeError(
+                "with dead time, give the plant and poles, and no keep or dt"
+            )
+        design = place_output(
+            measuring_state(as_timed_system(A)),
+            cast(Any, B if poles is None else poles),
+            objective=None if objective is ... else objective,
+            **dict(solver=solver, init=init, starts=starts, seed=seed, rtol=rtol),
+            throw=False,
+        )
+        return checked(replace(design, _verb="place"), throw)
     A, B, poles, dt = _unpacked("B", A, B, poles, dt)
     plant = as_plant(System(A, B, dt=dt))
     poles = as_poles(poles, plant.n_states)
@@ -134,6 +153,8 @@ def _unpacked(
     name: str, A: Any, ports: Any, poles: Any, dt: Any
 ) -> tuple[Checked, ...]:
     """A, the matrix `name`, the poles and dt, from those or from a system and poles."""
+    if is_nonrational(A):
+        as_plant(as_any_system(A))  # It raises, with the reason.
     given = (ports is not None) + (poles is not None)
     if given == 2 and not is_system(A):
         return A, ports, poles, dt

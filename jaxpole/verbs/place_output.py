@@ -1,5 +1,6 @@
 """Output feedback for exact poles."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -9,12 +10,13 @@ from ..engine.pipeline import Plan, conclude
 from ..engine.search import search
 from ..linalg.tolerances import beyond_triple_pole
 from ..model.arrays import MatrixLike, as_count, as_tolerance, is_traced
-from ..model.plants.stacks import as_plants, stacks_of
+from ..model.plants.stacks import as_plants, has_kind, stacks_of
 from ..model.status import Status
 from ..model.structures.compensators import AnyStructure, realise
 from ..model.structures.pid import PID, without_spare_integrators
 from ..model.targets.poles import as_poles
 from ..model.types import ControllerLike, OrderLike, PlantLike
+from ..objectives import abscissa
 from ..objectives.base import ObjectiveLike
 from ..request.freezing import prepared
 from ..request.goals import PoleGoal
@@ -32,6 +34,7 @@ def _pole_goal(
     plants: Any, structure: Any, order: Any, poles: Any, rtol: Any
 ) -> PoleGoal:
     stacks = stacks_of(plants)
+    PoleGoal(poles, rtol).require_fit(stacks)
     static = structure is None and type(order) is int and order == 0
     added = 0 if static else realise(structure, stacks[0], order)[1]
     states = min(stack.n_states for stack in stacks) + added
@@ -75,6 +78,7 @@ def place_output(
     controller states, for each station; its poles count among `poles`. With
     `order="auto"`, give the plant's n poles only, and the lowest order that works is
     found. With fewer poles than states the others fall where they may, stable or not.
+    With dead time they are roots of the exact loop, and all its others must be stable.
 
     With `approximate`, a request that cannot be met gives the nearest design found,
     by relative pole distance or by the characteristic polynomial's coefficients: its
@@ -107,9 +111,24 @@ def place_output(
                 "for fewer, use approximate='poles'"
             )
         plan = output_plan(task, solver, starts, approximate)
-        return run(task, plan, plants, structure, order)
+        found = run(task, plan, plants, structure, order)
+        spare = task.structure.size > len(goal.poles) and objective is None
+        if (
+            has_kind(task.plants)
+            and spare
+            and not is_traced(found)
+            and found.status == Status.INACCURATE
+        ):
+            # With dead time the other roots count, so the spare freedom goes to them.
+            task = replace(task, objective=abscissa)
+            plan = output_plan(task, solver, starts, approximate)
+            again = replace(run(task, plan, plants, structure, order), cost=None)
+            return again if again.success else found
+        return found
 
     if isinstance(solver, StationByStation):
+        if has_kind(stacks_of(plants)):
+            raise ValueError("StationByStation takes a rational plant only")
         if not (approximate is objective is init is None):
             raise ValueError("StationByStation takes no approximate, objective or init")
 

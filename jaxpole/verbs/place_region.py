@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ..engine.ignoring import ignoring_fixed_modes
 from ..model.arrays import as_tolerance
 from ..model.plants.family import Family
-from ..model.plants.stacks import as_plants
+from ..model.plants.stacks import as_plants, has_kind
 from ..model.structures.compensators import AnyStructure
 from ..model.structures.scheduled import Scheduled
 from ..model.targets.regions import Disc, Region, as_region, require_nonempty
@@ -70,6 +70,9 @@ def place_region(
     With `ignore_fixed`, modes that are proved fixed may stay outside the region, even
     unstable ones, and `Design.fixed_modes` lists them. It needs concrete input.
 
+    With dead time, `min_decay` binds all the infinitely many roots, and is the only bound
+    that a region may have. A `Measured` plant takes no region, and is judged on its points.
+
     For a `Family` it tunes on a few members, adds worse ones until it finds none, and then
     proves the region and the limits for all: see `Design.proved`. Only there may the
     structure be `Scheduled`.
@@ -101,6 +104,8 @@ def place_region(
         )
         require_nonempty(region, task.plants[0].dt)
         if ignore_fixed:
+            if has_kind(task.plants):
+                raise ValueError("ignore_fixed takes rational plants only")
             task = ignoring_fixed_modes(task)
             turning = any(x.turning is not None for x in task.ignored or ())
             if turning and isinstance(solver, GradientProjectionFlow):

@@ -6,6 +6,8 @@ from typing import Any
 
 from ..engine.pipeline import Plan
 from ..model.arrays import as_count
+from ..model.plants.measured import Measured
+from ..model.plants.stacks import has_kind
 from ..model.structures.static import Unstructured
 from ..objectives import abscissa
 from ..objectives.base import has_peaks
@@ -20,6 +22,7 @@ from ..solvers.output.approximate import Nearest
 from ..solvers.output.pseudo_inverse import PseudoInverseFlow
 from ..solvers.region.abscissa import SmoothedAbscissa
 from ..solvers.region.continuation import RegionContinuation
+from ..solvers.region.trials import Trials
 from ..solvers.state.deflation import Deflation
 from ..solvers.state.partial import Partial
 from ..solvers.state.robust import RobustPlacement
@@ -120,6 +123,12 @@ def region_plan(
     """`near` says that the start is an earlier design, or its parameters."""
     choices = "RegionContinuation() or GradientProjectionFlow()"
     _require(solver, RegionSolver, "place_region", choices)
+    if has_kind(task.plants, Measured):
+        if solver is not None:
+            raise ValueError(
+                f"{solver.name} moves poles, but the plant {Measured.lack}"
+            )
+        solver = Trials()
     by_models = solver is None and task.ignored is None
     solver, tuned = (
         solver or RegionContinuation(),

@@ -11,11 +11,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..linalg.basics import nudged, when
+from ..linalg.delays.realisation import JUDGED
 from ..linalg.eigen import eigvals
 from ..linalg.lanes import Parts
 from ..linalg.tolerances import beyond_double_pole
 from ..model.loop import Loop
-from ..model.plants.stacks import joined
+from ..model.plants.measured import Measured
+from ..model.plants.stacks import has_kind, joined, with_models
 from ..model.plants.system import unchecked_system
 from ..model.problem import Problem
 from ..model.requirement import Finding
@@ -69,12 +71,24 @@ def _examined(
     task: Task, K: Array, described: Any, norm: Array
 ) -> tuple[tuple[Array, ...], list[Finding]]:
     def of_loop(loop: Loop) -> tuple[Array, list[Finding]]:
-        finite = jnp.all(jnp.isfinite(loop.A))
-        poles = jnp.where(finite, eigvals(jnp.where(finite, loop.A, 0)), jnp.nan)
+        if loop._paths is None:
+            finite = jnp.all(jnp.isfinite(loop.A))
+            poles = jnp.where(finite, eigvals(jnp.where(finite, loop.A, 0)), jnp.nan)
+        else:
+            poles = loop._paths.spectrum.listed()
         bound = poles if loop._ignored is None else without(loop._ignored, poles)
         return poles, [x.judge(loop, bound, norm) for x in task.requirements(loop)]
 
-    poles, findings = zip(*task.each_loop(of_loop, K, described), strict=True)
+    poles, findings = zip(*task.each_loop(of_loop, K, described, True), strict=True)
+    # The diagnosis of a failure has a place for each pole of the plants' models.
+    missing = [
+        x.n_states + task.order - y.shape[1]
+        for x, y in zip(task.plants, poles, strict=True)
+    ]
+    poles = tuple(
+        jnp.pad(x, ((0, 0), (0, k)), constant_values=-jnp.inf) if k else x
+        for x, k in zip(poles, missing, strict=True)
+    )
     return poles, joined(findings)
 
 
@@ -120,10 +134,13 @@ def _is_firm(meets: Callable[[Nudge, float], Array], K: Array) -> Bool[Array, "*
 
 
 def survives_rounding(task: Task, K: Array, norm: Array) -> Bool[Array, " plants"]:
+    if has_kind(task.plants, Measured):
+        return jnp.ones(sum(len(x.A) for x in task.plants), bool)
+    models = with_models(task.plants, JUDGED)
+
     def meets(nudge: Nudge, share: float) -> Array:
         plants = tuple(
-            unchecked_system(jax.vmap(nudge)(x.A), x.B, x.C, x.D, x.dt)
-            for x in task.plants
+            unchecked_system(jax.vmap(nudge)(x.A), x.B, x.C, x.D, x.dt) for x in models
         )
         goal: Any = task.goal
         goal = replace(goal, rtol=share * goal.rtol)

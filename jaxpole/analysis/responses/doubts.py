@@ -7,6 +7,8 @@ import numpy as np
 
 from ...model.arrays import is_traced
 from ...model.notices import warn
+from ...model.plants.nonrational import NonRational
+from ...model.plants.stacks import unstack
 from ...model.plants.system import System
 from ..minimal import minimal
 from ..text import format_modes
@@ -16,9 +18,11 @@ def _numbers(figures: Any) -> np.ndarray:
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(figures)])
 
 
-def warn_if_unknown(subject: str, figures: Any) -> None:
+def warn_if_unknown(subject: str, figures: Any, plants: Any = ()) -> None:
     if is_traced(figures) or not np.isnan(numbers := _numbers(figures)).any():
         return
+    if doubts := [x.doubt for x in unstack(plants) if isinstance(x, NonRational)]:
+        return warn(f"NaN is given for {subject}, since {doubts[0]}")
     remedy = "use float64, or " if numbers.dtype == np.float32 else ""
     warn(
         f"{numbers.dtype} cannot tell {subject}, so NaN is given: rounding could change "

@@ -5,9 +5,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from ...linalg.balance import balance
+from ...linalg.delays.realisation import Delayed
 from ...linalg.hessenberg import hessenberg_basis, resolvent_product
+from ...linalg.realisation import balanced
 from ...model.arrays import AnyArray, MatrixLike, as_numbers
-from ...model.plants.system import SystemLike
+from ...model.plants.delays import DelaySystem
+from ...model.plants.kinds import as_any_system
+from ...model.plants.measured import Measured
+from ...model.plants.nonrational import AnySystemLike
 from ...model.precision import precision_of
 from ...runtime.compiling import compiled
 from ..ranks.matrices import as_subject
@@ -16,7 +21,7 @@ from ..ranks.matrices import as_subject
 _CHUNK = 2**16
 
 
-def frequency_response(plant: SystemLike, omega: MatrixLike) -> AnyArray:
+def frequency_response(plant: AnySystemLike, omega: MatrixLike) -> AnyArray:
     """C (s I - A)^-1 B + D, of shape `(len(omega), p, m)`.
 
     `omega` is in radians per unit of time: s = j omega, or exp(j omega dt) for a
@@ -27,18 +32,32 @@ def frequency_response(plant: SystemLike, omega: MatrixLike) -> AnyArray:
     go in chunks, so the working memory does not grow with their number. The error is
     relative to the balanced plant as a whole, so an entry far down its roll-off may
     have few correct digits. At a pole the response is huge or not finite.
+
+    Dead time is exact, at a solve for each frequency. A `Measured` has its own points only.
     """
-    plant, omega = as_subject(plant), as_numbers("omega", omega)
+    plant, omega = as_any_system(plant), as_numbers("omega", omega)
     if omega.ndim > 1:
         raise ValueError(
             f"omega must be a list of frequencies, but has shape {omega.shape}; "
             "for a batch, use jax.vmap"
         )
+    if isinstance(plant, Measured):
+        return plant.at(omega.reshape(-1))
     with precision_of((plant, omega)) as precision:
+        if isinstance(plant, DelaySystem):
+            given = precision.cast((plant.matrices, omega.reshape(-1)))
+            return precision.deliver(_delayed_response(*given))
+        plant = as_subject(plant)
         A, B, C, D, dt, points = precision.cast(
             (*plant.matrices, plant.dt, omega.reshape(-1))
         )
         return precision.deliver(_response(A, B, C, D, dt, points))
+
+
+@compiled()
+def _delayed_response(system: Delayed, omega: Float[Array, " k"]) -> Array:
+    system = system._replace(core=balanced(system.core, False))
+    return jax.lax.map(system.at, omega, batch_size=256)
 
 
 @compiled()

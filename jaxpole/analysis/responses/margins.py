@@ -11,13 +11,13 @@ from ...linalg.frequency.checks import checked_peak_gain
 from ...linalg.frequency.crossovers import Crossovers, crossovers
 from ...linalg.realisation import Realisation
 from ...model.arrays import AnyArray, as_gain, is_traced, require_gain_shape
-from ...model.loop import close, close_channel, plane_origin
-from ...model.plants.channels import loop_channel
+from ...model.loop import close, each_port, loop_function, plane_origin
 from ...model.plants.improper import with_derivatives
 from ...model.plants.stacks import (
     Stacks,
     as_plants,
     each_plant,
+    has_kind,
     is_single,
     joined,
     stacks_of,
@@ -59,7 +59,7 @@ class LoopMargins(_Figures):
       loop's Nyquist curve from -1
 
     Each has an entry for each input; for several plants, a row for each plant. It
-    unpacks into those five. Where concrete input has an unstable loop, it also has:
+    unpacks into those five. Where a concrete, rational plant has an unstable loop, it also has:
 
     - `stable_gains`: nested lists, with the ranges of factors that make each loop stable
     - `signed_phase`: the phase margin as a Bode plot shows it, negative past -180 degrees
@@ -96,8 +96,9 @@ def loop_margins(
     that is unstable has none: factors of 1, no phase, no delay, and an infinite peak.
     Where the precision cannot tell, all are NaN. Works under `jit`, `vmap` and `grad`.
     """
-    found = margins_of(plant, controller)
-    warn_if_unknown("these margins", found)
+    plants, controller = _as_loop(plant, controller)
+    found = margins_of(plants, controller)
+    warn_if_unknown("these margins", found, plants)
     return found
 
 
@@ -110,7 +111,9 @@ def margins_of(plant: Any, controller: Any) -> LoopMargins:
         given = precision.cast((stacks, K))
         found, details = _margins(*given, order, is_single(plants))
         found = precision.deliver(found)
-    if is_traced(found) or not np.isinf(np.asarray(found.peak_sensitivity)).any():
+    if is_traced(found) or has_kind(stacks):
+        return found
+    if not np.isinf(np.asarray(found.peak_sensitivity)).any():
         return found
     gains, phases, discrete = [], [], stacks[0].dt is not None
     for crossed, loops in jax.tree.map(np.asarray, details):
@@ -128,7 +131,7 @@ def margins_of(plant: Any, controller: Any) -> LoopMargins:
 def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
     if controller is None and hasattr(plant, "controller"):
         if plant.controller is None:
-            raise TypeError("loop_margins cannot take a design with delays")
+            raise TypeError("loop_margins cannot take a design from place_delay")
         plant, controller = plant.plant, plant.controller
     plants, controller = as_plants(plant), getattr(controller, "controller", controller)
     first = stacks_of(plants)[0]
@@ -148,6 +151,8 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
     try:
         controller = as_system(controller, "controller")
     except Improper as ideal:
+        if has_kind(stacks_of(plants)):
+            raise ValueError(f"{ideal}: give the derivative a filter") from None
         loops, controllers = zip(
             *(with_derivatives(x, ideal) for x in unstack(plants)), strict=True
         )
@@ -165,15 +170,14 @@ def _margins(
 
     def of_plant(plant: System) -> tuple[LoopMargins, Crossovers, Realisation]:
         loop = close(plant, K, order, feedthrough=True)
-        A, B, C, D = T = close_channel(loop, loop_channel("Ti", plant))
+        T = loop_function(loop, "Ti")
 
-        def of_input(row: tuple[Array, Array, Array]) -> tuple[LoopMargins, Crossovers]:
-            b, c, d = row[0][:, None], row[1][None], row[2][None, None]
-            peak = checked_peak_gain(Realisation(A, b, -c, 1 - d), plant.dt is not None)
-            crossed = crossovers(Realisation(A, b, c, d), plant.dt)
+        def of_input(T: Any) -> tuple[LoopMargins, Crossovers]:
+            peak = checked_peak_gain(T.affine(-1, 1), plant.dt is not None)
+            crossed = crossovers(T, plant.dt)
             return _read(crossed, peak.value), crossed
 
-        return *jax.lax.map(of_input, (B.T, C, jnp.diagonal(D))), T
+        return *jax.lax.map(of_input, each_port(T, np.arange(plant.n_inputs))), T
 
     parts = [each_plant(of_plant, stack) for stack in stacks]
     found = joined([x[0] for x in parts])

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from ...linalg.balance import power_of_two
 from ...linalg.basics import or_one, when
 from ...linalg.branch_and_bound import Maximum, maximise
+from ...linalg.delays.steps import step_figures
 from ...linalg.exponential import step_states
 from ...linalg.realisation import Realisation, about_origin, balanced
 from ...linalg.stability import decay_rates, graded_poles, stability
@@ -27,10 +28,14 @@ from ...model.arrays import (
     as_positive,
     is_traced,
 )
-from ...model.plants.system import System, SystemLike, as_system
+from ...model.plants.delays import DelaySystem
+from ...model.plants.kinds import as_timed_system
+from ...model.plants.nonrational import AnySystemLike
+from ...model.plants.system import System
 from ...model.precision import precision_of
 from ...model.servo import Servo
 from ...runtime.compiling import compiled
+from .delayed_step import delayed_response
 from .doubts import warn_if_cancelled, warn_if_unknown
 
 # Single precision gives no figure whose error may be more than this share of it.
@@ -39,8 +44,10 @@ _DOUBT = 0.005
 _NEGLIGIBLE = 2.0**-26
 
 
-def _as_subject(system: Any) -> System:
-    return system.loop if isinstance(system, Servo) else as_system(system, "system")
+def _as_subject(system: Any) -> System | DelaySystem:
+    return as_timed_system(
+        system.loop if isinstance(system, Servo) else system, "system"
+    )
 
 
 @jax.custom_jvp
@@ -83,7 +90,7 @@ def _is_single(x: Array) -> bool:
     return x.dtype == jnp.float32
 
 
-def step_response(system: SystemLike | Servo, t: MatrixLike) -> AnyArray:
+def step_response(system: AnySystemLike | Servo, t: MatrixLike) -> AnyArray:
     """The outputs after a unit step of each input: `(len(t), outputs, inputs)`.
 
     The system is at rest until time 0. The times are in its own unit, also if it is
@@ -95,6 +102,9 @@ def step_response(system: SystemLike | Servo, t: MatrixLike) -> AnyArray:
     Works under `jit`, `vmap` and `grad`. Derivatives are NaN if the response still
     moves after 1e20 of the shortest time constants, and lose their digits once a
     repeated pair of poles has rung for 1e4 cycles.
+
+    With dead time it is computed in steps of time, which are refined until it holds to
+    1e-7 of its peak. A warning says if that fails. Traced, it is NaN where it is off by 1%.
     """
     system, t = _as_subject(system), as_numbers("t", t)
     if t.ndim != 1 or not len(t):
@@ -104,6 +114,8 @@ def step_response(system: SystemLike | Servo, t: MatrixLike) -> AnyArray:
         )
     with precision_of((system, t)) as precision:
         system, t = precision.cast((system, t))
+        if isinstance(system, DelaySystem):
+            return precision.deliver(delayed_response(system, t))
         y, elapsed, doubtful = _by_squaring(system, t)
         if precision.traced:
             system, elapsed, kept = jax.lax.stop_gradient((system, elapsed, y))
@@ -158,7 +170,7 @@ class StepInfo(NamedTuple):
     settling_time: AnyArray
 
 
-def step_info(system: SystemLike | Servo, band: ScalarLike = 0.02) -> StepInfo:
+def step_info(system: AnySystemLike | Servo, band: ScalarLike = 0.02) -> StepInfo:
     """The final value, peak, overshoot and settling time of each step response.
 
     `band` is the share of the final value within which a response counts as settled.
@@ -175,11 +187,17 @@ def step_info(system: SystemLike | Servo, band: ScalarLike = 0.02) -> StepInfo:
     precision, where rounding could change them by about 1%.
 
     Works under `jit`, `vmap` and `grad`. The settling time jumps when a swing leaves
-    the band, which no derivative foresees.
+    the band, which no derivative foresees. With dead time the figures are read from steps
+    of time, and are NaN if twice as many would change them by 1%.
     """
     system, band = _as_subject(system), as_positive("band", band)
     if not is_traced(band) and band >= 1:
         raise ValueError(f"band must be below 1, as 0.02 is for 2%, but it is {band}")
+    if isinstance(system, DelaySystem):
+        with precision_of((system, band)) as precision:
+            info = precision.deliver(_delayed_info(*precision.cast((system, band))))
+        warn_if_unknown("these figures", info, system)
+        return info
     if not system.n_states:
         raise ValueError("system has no states: its step response is the constant D")
     with precision_of((system, band)) as precision:
@@ -187,6 +205,11 @@ def step_info(system: SystemLike | Servo, band: ScalarLike = 0.02) -> StepInfo:
     warn_if_unknown("these figures", info)
     warn_if_cancelled(system, info)
     return info
+
+
+@compiled()
+def _delayed_info(system: DelaySystem, band: Array) -> StepInfo:
+    return StepInfo(*step_figures(system.examined(), band).value)
 
 
 def _returns(final: Array, peak: Array) -> Array:

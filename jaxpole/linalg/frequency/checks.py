@@ -1,5 +1,6 @@
 """Norms that know their error: a second route to each, and a bound on its rounding."""
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -96,6 +97,7 @@ def _swept(
     return jax.lax.scan(look, (low, 0 * low), jnp.arange(len(given) + _CLOSER))[1]
 
 
+@singledispatch
 def checked_peak_gain(system: Realisation, discrete: bool) -> Estimate:
     """`peak_gain`, held against a sweep that takes no eigenvalue of a level's pencil.
 
@@ -112,6 +114,7 @@ def checked_peak_gain(system: Realisation, discrete: bool) -> Estimate:
     return _estimate(value, error, error <= _NEGLIGIBLE * jnp.max(terms), modes)
 
 
+@singledispatch
 def checked_impulse_energy(system: Realisation, discrete: bool) -> Estimate:
     """`impulse_energy`, with the error that the dual Gramian finds in its equation."""
     value = impulse_energy(system, discrete)

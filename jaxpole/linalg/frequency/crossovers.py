@@ -1,6 +1,7 @@
 """The crossovers of one loop, from its closed-loop response."""
 
 from collections.abc import Callable
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax
@@ -80,6 +81,7 @@ class Crossovers(NamedTuple):
     """Where its gain first falls to 1: 0 if it is never above, and else infinite."""
 
 
+@singledispatch
 def crossovers(T: Realisation, dt: Array | None) -> Crossovers:
     """Of the loop L, stable or not, where T = L / (1 + L) has one input and one output.
 

@@ -1,5 +1,7 @@
 """The H2 norm, from a Gramian."""
 
+from functools import singledispatch
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -28,6 +30,7 @@ def gramian(
     return stein(A, Q)
 
 
+@singledispatch
 def impulse_energy(system: Realisation, discrete: bool) -> Float[Array, ""]:
     """The H2 norm, infinite for an unstable system or a continuous one with D.
 

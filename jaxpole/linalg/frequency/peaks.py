@@ -1,7 +1,7 @@
 """The H-infinity norm: the highest peak of the largest singular value."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -159,12 +159,12 @@ def _following_jvp(height: Height, primals: tuple, tangents: tuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _summit(height: Height, system: Realisation, omega: Array) -> Array:
+def summit(height: Height, system: Realisation, omega: Array) -> Array:
     """The height of the peak at `omega`. Only a second derivative sees the peak move."""
     return height(system, omega)
 
 
-@_summit.defjvp
+@summit.defjvp
 @full_precision
 def _summit_jvp(height: Height, primals: tuple, tangents: tuple):
     omega = _following(height, *primals)
@@ -207,10 +207,11 @@ def _soft_norm(system: Realisation, poles: Array, top: Array, softness: float) -
 
     wanted = jnp.repeat(above, 2)
     omega = where_wanted(climb, wanted, jnp.full(len(wanted), -1, top.dtype))
-    peaks = jax.vmap(partial(_summit, height, system))(omega)
+    peaks = jax.vmap(partial(summit, height, system))(omega)
     return soft_max(jnp.where(omega >= 0, peaks, 0), softness)
 
 
+@singledispatch
 def tall(system: Realisation, discrete: bool) -> Realisation:
     """A system with the same gains, at least one state, and no more inputs than outputs."""
     A, _, _, D = system = system.dual() if len(system.C) < system.B.shape[1] else system
@@ -239,9 +240,10 @@ def highest_peak(
     omega, top = _highest(constant(system), poles)
     if softness:
         return _soft_norm(system, poles, or_one(top), softness), omega, poles, modes
-    return _summit(_gain, system, omega), omega, poles, modes
+    return summit(_gain, system, omega), omega, poles, modes
 
 
+@singledispatch
 def peak_gain(
     system: Realisation, discrete: bool, softness: float = 0.0
 ) -> Float[Array, ""]:

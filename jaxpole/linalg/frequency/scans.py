@@ -1,6 +1,7 @@
 """The peaks of a response, from a grid that follows the system's own poles."""
 
 from collections.abc import Callable
+from functools import singledispatch
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ Gains = Callable[[Complex[Array, "p m"]], Float[Array, " k"]]
 _BEYOND = 1e5
 
 
-def _grid(poles: Complex[Array, " n"], points: int) -> Float[Array, " w"]:
+def pole_grid(poles: Complex[Array, " n"], points: int) -> Float[Array, " w"]:
     """Frequencies over the poles' range, with two more in the width of each pole."""
     sizes = jnp.abs(poles)
     low, high = jnp.min(sizes), jnp.max(sizes)
@@ -35,6 +36,7 @@ def _grid(poles: Complex[Array, " n"], points: int) -> Float[Array, " w"]:
     return jnp.sort(jnp.concatenate([even, *own, ends]))
 
 
+@singledispatch
 def peak_gains(
     system: Realisation,
     discrete: bool,
@@ -71,7 +73,7 @@ def peak_gains(
         driven = jnp.linalg.solve(shifted, moving.B.astype(shifted.dtype))
         return gains(moving.C @ driven + moving.D)[-2:]
 
-    grid = _grid(or_one(poles / or_one(poles + 2) if discrete else poles), points)
+    grid = pole_grid(or_one(poles / or_one(poles + 2) if discrete else poles), points)
     omega, found = summits(curve, grid, min(2 + len(A) // 3, 6))
     heights = jnp.where(found[:, None], jax.vmap(at)(omega), -jnp.inf)
     return jnp.where(stable & found[0], heights.ravel(), jnp.inf)

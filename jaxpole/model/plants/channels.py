@@ -7,8 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from ...linalg.delays.realisation import as_delayed
 from ..arrays import AnyArray, MatrixLike, as_count, as_matrix, is_traced, namespace
-from .system import System, SystemLike, as_system
+from .delays import DelaySystem
+from .kinds import as_timed_system, like
+from .system import System, SystemLike
 
 LOOP_FUNCTIONS = ("S", "T", "KS", "SG", "Si", "Ti")
 
@@ -77,14 +80,15 @@ def unchecked_channel(*matrices: Any) -> Channel:
 
 
 def partition(
-    P: SystemLike, n_measurements: int, n_controls: int
-) -> tuple[System, Channel]:
+    P: SystemLike | DelaySystem, n_measurements: int, n_controls: int
+) -> tuple[Any, Channel]:
     """Split a generalised plant from (w, u) to (z, y) into the plant and its channel.
 
     The measurements y are the last outputs of P, and the controls u its last inputs,
-    as in `hinfsyn`. Mind the sign: here u = -controller(y).
+    as in `hinfsyn`. Mind the sign: here u = -controller(y). With dead time in P, the
+    channel shares the plant's delays, and so belongs to that plant alone.
     """
-    P = as_system(P, "P")
+    P = as_timed_system(P, "P")
     for name, count, total, kind in (
         ("n_measurements", n_measurements, P.n_outputs, "outputs"),
         ("n_controls", n_controls, P.n_inputs, "inputs"),
@@ -95,8 +99,9 @@ def partition(
                 f"channel, but it is {count}"
             )
     z, w = P.n_outputs - n_measurements, P.n_inputs - n_controls
-    plant = System(P.A, P.B[:, w:], P.C[z:], P.D[z:, w:], P.dt)
-    return plant, Channel(P.B[:, :w], P.C[:z], P.D[:z, :w], P.D[:z, w:], P.D[z:, :w])
+    plant = like(P, P.matrices.select(slice(w, None), slice(z, None)))
+    _, B, C, D = as_delayed(P.matrices).core
+    return plant, Channel(B[:, :w], C[:z], D[:z, :w], D[:z, w:], D[z:, :w])
 
 
 def loop_channel(name: str, plant: System) -> Channel:

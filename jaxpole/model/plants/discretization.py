@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...linalg.delays.realisation import JUDGED
 from ...linalg.exponential import jaxpole_hold
 from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
@@ -22,7 +23,9 @@ from ..arrays import (
 from ..notices import warn
 from ..precision import precision_of
 from ..types import PlantLike
+from .delays import DelaySystem
 from .improper import plus_tustin_of_powers
+from .sampled_delays import sampled, terms_of
 from .sampling import UNSPECIFIED
 from .system import System, as_system
 from .transfer.functions import Improper
@@ -43,6 +46,10 @@ def discretize(
     It takes an ideal PID too, and with `prewarp` it is exact at that frequency, in
     radians per unit of time. Works under `jit`, `vmap` and `grad`, in the matrices, dt
     and prewarp.
+
+    Dead times at the inputs and the outputs are sampled exactly, whole samples or not,
+    and add a state for each sample. A delay inside a loop, or a traced plant with dead
+    time, has no such form: a Pade model of order 24 is then sampled, with a warning.
     """
     if dt is True or dt is UNSPECIFIED:
         warn("dt=True names no sampling time, so the system is sampled at dt=1")
@@ -52,6 +59,16 @@ def discretize(
     if method not in ("zoh", "tustin"):
         raise ValueError(f"method must be 'zoh' or 'tustin', but it is {method!r}")
     step = dt if prewarp is None else _prewarped(dt, method, prewarp)
+    if isinstance(system, DelaySystem):
+        if method != "zoh":
+            raise ValueError("a plant with dead time is sampled by method='zoh' only")
+        if not is_traced(system, dt) and terms_of(system.matrices) is not None:
+            return sampled(system.matrices, dt)
+        warn(
+            "the plant's delays are traced or inside a loop, and have no exact sampled "
+            f"form: a Pade model of order {JUDGED} stands for them"
+        )
+        system = System(*system.model(JUDGED))
     try:
         system, powers = as_system(system, "system"), None
     except Improper as error:

@@ -9,12 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...linalg.delays.realisation import Delayed, as_delayed
 from ...linalg.enclosures.formulas import Formula, Unsupported
 from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
 from ...runtime.snapshots import Snapshot, snapshot
 from ..arrays import ScalarLike, as_numbers, as_scalar, is_traced
 from ..precision import precision_of
+from .delays import DelaySystem, as_delays, delay_system
+from .kinds import as_timed_system
 from .sampling import common_dt
 from .system import System, SystemLike, as_plant, unchecked_system
 
@@ -32,13 +35,18 @@ class NoMember(ValueError):
 class Family:
     """The plants `fn(**values)`, for all values in the ranges, such as `R=(0.5, 10)`.
 
-    Write `fn` with `jax.numpy`; it may call `tf`, `linearize` and `discretize`. It is
-    traced once, here, so later changes to what it reads do not reach the family. A
+    Write `fn` with `jax.numpy`; it may call `tf`, `linearize`, `discretize` and
+    `delayed`. It is traced once, here, so later changes to what it reads do not reach the family. A
     function that cannot be traced is called with numbers: its family can be searched,
     but nothing can be proved of it. All members have one shape and one sampling time.
     """
 
-    def __init__(self, fn: Callable[..., SystemLike], /, **ranges: tuple[float, float]):
+    def __init__(
+        self,
+        fn: Callable[..., SystemLike | DelaySystem],
+        /,
+        **ranges: tuple[float, float],
+    ):
         if not callable(fn):
             raise TypeError(f"fn must be a function of the parameters, not {fn!r:.60}")
         if not ranges:
@@ -58,8 +66,8 @@ class Family:
         self._first = self.member(point_of(self.ranges, {}))
 
     def _trace(self) -> None:
-        def matrices(_: None, point: Array) -> Realisation:
-            plant = as_plant(self.fn(**dict(zip(self.ranges, point, strict=True))))
+        def matrices(_: None, point: Array) -> Realisation | Delayed:
+            plant = _as_member(self.fn(**dict(zip(self.ranges, point, strict=True))))
             self._dt = plant.dt
             return plant.matrices
 
@@ -75,7 +83,7 @@ class Family:
                 "fn's dt must be a plain number: one controller has one sampling time"
             )
 
-    def at(self, **values: ScalarLike) -> System:
+    def at(self, **values: ScalarLike) -> Any:
         """One member. Parameters that are not given take the middles of their ranges.
 
         Works under `jit`, `vmap` and `grad`.
@@ -83,19 +91,22 @@ class Family:
         if not any(isinstance(x, jax.Array) for x in values.values()):
             return self.member(point_of(self.ranges, values))
         middles = named(self.ranges, point_of(self.ranges, dict.fromkeys(values, 0.0)))
-        return as_plant(self.fn(**middles | values))
+        return _as_member(self.fn(**middles | values))
 
-    def member(self, point: Point) -> System:
+    def member(self, point: Point) -> Any:
         """As `at`, in NumPy, for a value of each parameter in the order of the ranges."""
         try:
             if self._code is None:
-                plant = as_plant(self.fn(**named(self.ranges, point)))
+                plant = _as_member(self.fn(**named(self.ranges, point)))
                 matrices, dt = plant.matrices, plant.dt
             else:
                 with precision_of(()):
                     matrices, dt = _matrices(self._code, point), self._dt
-            matrices = map(as_numbers, "ABCD", map(np.asarray, matrices))
-            plant = unchecked_system(*matrices, dt)
+            core, delays, _ = jax.tree.map(np.asarray, as_delayed(matrices))
+            core = Realisation(*map(as_numbers, "ABCD", core))
+            plant = unchecked_system(*core, dt)
+            if len(delays):
+                plant = delay_system(Delayed(core, as_delays(delays)))
             _require_alike(plant, self._first or plant)
         except (ValueError, ArithmeticError) as error:
             fault = NoMember(f"for the member at {shown(self.ranges, point)}, {error}")
@@ -108,6 +119,8 @@ class Family:
         """For a proof: from enclosed parameters to enclosures of A, B, C and D."""
         if self._code is None:
             raise Unsupported(self._untraced)
+        if isinstance(self._first, DelaySystem):
+            raise Unsupported("dead time")
         return _formula(self._code.code, len(self.ranges))
 
     def __repr__(self) -> str:
@@ -122,8 +135,13 @@ def _formula(code: Any, size: int) -> Formula:
 
 
 @compiled()
-def _matrices(code: Snapshot, point: Point) -> Realisation:
+def _matrices(code: Snapshot, point: Point) -> Realisation | Delayed:
     return code(point)
+
+
+def _as_member(value: Any) -> Any:
+    plant = as_timed_system(value)
+    return plant if isinstance(plant, DelaySystem) else as_plant(plant)
 
 
 def _as_range(name: str, value: Any) -> tuple[float, float]:

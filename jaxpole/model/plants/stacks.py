@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import groupby
+from operator import itemgetter
 from typing import Any, TypeVar, cast
 
 import jax
@@ -9,59 +10,82 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import namespace
+from .delays import DelaySystem
 from .foreign import is_foreign
+from .kinds import as_any_plant, holds_batch, is_nonrational
+from .measured import Measured
+from .nonrational import AnySystem, NonRational, exact_of, modelled
 from .sampling import UNSPECIFIED, common_dt
-from .system import System, as_plant, at_dt, unchecked_system
+from .system import System, at_dt, unchecked_system
 
 # Each system has a leading axis over plants of one size, and all share one scalar dt.
 Stacks = tuple[System, ...]
-Plants = TypeVar("Plants", bound=System | tuple[System, ...])
+Plants = TypeVar("Plants")
 
 
-def as_plants(value: Any) -> System | tuple[System, ...]:
+def as_plants(value: Any) -> Any:
     """One plant, a system that holds a batch, or the tuple of a list of plants."""
-    if isinstance(value, System) and value.A.ndim == 3:
-        return value
-    systems = isinstance(value, tuple) and all(map(is_foreign, value))
+    if holds_batch(value):
+        if isinstance(value, System):
+            return value if value.A.ndim == 3 else as_any_plant(value)
+        value = _members(value)
+    systems = isinstance(value, tuple) and all(
+        is_foreign(x) or is_nonrational(x) for x in value
+    )
     if not (isinstance(value, list) or systems):
-        return as_plant(value)
+        return as_any_plant(value)
     if not value:
         raise ValueError("plant is an empty list")
     listed = enumerate(cast(list[Any], value))
-    plants = tuple(as_plant(plant, name=f"plant[{k}]") for k, plant in listed)
+    plants = tuple(as_any_plant(plant, name=f"plant[{k}]") for k, plant in listed)
     first, timed = plants[0], 0
     for k, plant in enumerate(plants):
-        if plant.D.shape != first.D.shape:
+        if plant.matrices.shape != first.matrices.shape:
             raise ValueError(
                 f"plant[{k}] has {plant.n_inputs} inputs and {plant.n_outputs} outputs, "
                 f"but plant[0] has {first.n_inputs} and {first.n_outputs}"
+            )
+        if isinstance(plant, Measured) != isinstance(first, Measured):
+            raise ValueError(
+                f"of plant[0] and plant[{k}], only one is measured: give a model as "
+                "Measured(omega, frequency_response(model, omega))"
             )
         common_dt(plant.dt, plants[timed].dt, f"plant[{k}] and plant[{timed}]")
         timed = k if plants[timed].dt is UNSPECIFIED else timed
     return with_dt(plants, plants[timed].dt)
 
 
+def _members(batch: Any) -> list[Any]:
+    count = len(jax.tree.leaves(batch)[0])
+    return [jax.tree.map(itemgetter(k), batch) for k in range(count)]
+
+
 def with_dt(plants: Plants, dt: Any) -> Plants:
     """The plants, with this sampling time where theirs is unspecified."""
-    if isinstance(plants, System):
-        return cast(Plants, at_dt(plants, dt) if plants.dt is UNSPECIFIED else plants)
-    return cast(Plants, tuple(with_dt(plant, dt) for plant in plants))
-
-
-def is_single(plants: System | tuple[System, ...]) -> bool:
-    return isinstance(plants, System) and plants.A.ndim == 2
-
-
-def stacks_of(plants: System | tuple[System, ...]) -> Stacks:
     if isinstance(plants, tuple):
-        runs = [list(run) for _, run in groupby(plants, lambda plant: plant.n_states)]
+        return cast(Plants, tuple(with_dt(plant, dt) for plant in plants))
+    unspecified = isinstance(plants, System) and plants.dt is UNSPECIFIED
+    return cast(Plants, at_dt(plants, dt) if unspecified else plants)
+
+
+def is_single(plants: Any) -> bool:
+    return isinstance(plants, AnySystem) and not holds_batch(plants)
+
+
+def stacks_of(plants: Any) -> Stacks:
+    """A plant that is not rational is there as its model, with itself as `exact`."""
+    if isinstance(plants, NonRational):
+        plants = (plants,)
+    if isinstance(plants, tuple):
+        parts = [
+            (x.model(), x) if isinstance(x, NonRational) else (x.matrices, None)
+            for x in plants
+        ]
+        runs = groupby(parts, lambda x: list(map(np.shape, jax.tree.leaves(x))))
         stack = namespace(plants).stack
         return tuple(
-            unchecked_system(
-                *(stack([getattr(plant, name) for plant in run]) for name in "ABCD"),
-                plants[0].dt,
-            )
-            for run in runs
+            modelled(*jax.tree.map(lambda *x: stack(x), *run), plants[0].dt)
+            for _, run in runs
         )
     matrices, dt = plants.matrices, plants.dt
     if is_single(plants):
@@ -69,15 +93,35 @@ def stacks_of(plants: System | tuple[System, ...]) -> Stacks:
     if dt is not None and np.ndim(dt):
         common_dt(dt, dt[0], "the plants of the batch")
         dt = dt[0]
-    return (unchecked_system(*matrices, dt),)
+    return (modelled(matrices, exact_of(plants), dt),)
 
 
-def unstack(plants: System | tuple[System, ...]) -> list[System]:
-    return [
-        unchecked_system(*matrices, stack.dt)
-        for stack in stacks_of(plants)
-        for matrices in zip(stack.A, stack.B, stack.C, stack.D, strict=True)
-    ]
+def unstack(plants: Any) -> list[Any]:
+    """The caller's own plants, one by one."""
+    if isinstance(plants, NonRational):
+        return [plants]
+    if isinstance(plants, tuple):
+        return [x for part in plants for x in unstack(part)]
+    if (exact := exact_of(plants)) is not None:
+        return _members(exact)
+    (stack,) = stacks_of(plants)
+    rows = zip(stack.A, stack.B, stack.C, stack.D, strict=True)
+    return [unchecked_system(*matrices, stack.dt) for matrices in rows]
+
+
+def has_kind(stacks: Stacks, kind: type = NonRational) -> bool:
+    return any(isinstance(exact_of(stack), kind) for stack in stacks)
+
+
+def with_models(stacks: Stacks, order: int) -> Stacks:
+    """With Pade models of this order for the plants that have dead time."""
+
+    def remodelled(stack: System) -> System:
+        if not isinstance(exact := exact_of(stack), DelaySystem):
+            return stack
+        return modelled(each(lambda x: x.model(order), exact), exact, None)
+
+    return tuple(map(remodelled, stacks))
 
 
 def each(function: Callable[..., Any], *stacks: Any) -> Any:
@@ -91,8 +135,8 @@ def each(function: Callable[..., Any], *stacks: Any) -> Any:
 def each_plant(function: Callable[..., Any], stack: System, *others: Any) -> Any:
     """Map a function of one plant, and of its rows of `others`, over a stack."""
     return each(
-        lambda matrices, *rest: function(unchecked_system(*matrices, stack.dt), *rest),
-        stack.matrices,
+        lambda parts, *rest: function(modelled(*parts, stack.dt), *rest),
+        (stack.matrices, exact_of(stack)),
         *others,
     )
 

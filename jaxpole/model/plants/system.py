@@ -84,18 +84,22 @@ class System:
     __array_ufunc__ = None
 
     def __mul__(self, other: "SystemLike | MatrixLike") -> "System":
+        if hasattr(other, "refusal"):  # A plant that is not rational does the work.
+            return NotImplemented
         flat = (1, -1) if self.n_inputs == 1 else (-1, 1)
-        return _joined(product, self, _operand(other, flat))
+        return _joined(product, self, operand(other, flat))
 
     def __rmul__(self, other: "SystemLike | MatrixLike") -> "System":
         flat = (-1, 1) if self.n_outputs == 1 else (1, -1)
-        return _joined(product, _operand(other, flat), self)
+        return _joined(product, operand(other, flat), self)
 
     def __add__(self, other: "SystemLike | MatrixLike") -> "System":
         if isinstance(other, int) and other == 0:  # what `sum` starts from
             return self
+        if hasattr(other, "refusal"):
+            return NotImplemented
         flat = (-1, 1) if self.n_inputs == 1 else (1, -1)
-        return _joined(total, self, _operand(other, flat))
+        return _joined(total, self, operand(other, flat))
 
     __radd__ = __add__
 
@@ -180,6 +184,8 @@ def as_system(value: Any, name: str = "plant", own_states: bool = False) -> Syst
     """One `System`, perhaps without states, from one, a tuple, or a foreign system."""
     if isinstance(value, tuple):
         value = getattr(value, "system", value)  # A Loop stands for its closed loop.
+    if refusal := getattr(value, "refusal", ""):
+        raise TypeError(f"{name} {refusal}")
     listed = isinstance(value, tuple) and 2 <= len(value) <= 5
     if not (listed or is_system(value)):
         raise TypeError(
@@ -209,7 +215,7 @@ def as_system(value: Any, name: str = "plant", own_states: bool = False) -> Syst
     return system
 
 
-def in_step(plant: System, partner: System, names: str) -> tuple[System, System]:
+def in_step(plant: Any, partner: System, names: str) -> tuple[Any, System]:
     """Both at their `common_dt`. A partner without states fits any plant."""
     free = not partner.n_states
     if free and (plant.dt is None) != (partner.dt is None):
@@ -218,7 +224,7 @@ def in_step(plant: System, partner: System, names: str) -> tuple[System, System]
     return at_dt(plant, dt), at_dt(partner, dt)
 
 
-def _operand(value: Any, flat: tuple[int, int]) -> System:
+def operand(value: Any, flat: tuple[int, int]) -> System:
     if is_system(value) or isinstance(value, tuple):
         return as_system(value, "operand")
     return static_gain(as_matrix("operand", value, flat))
@@ -236,7 +242,9 @@ def static_gain(K: AnyArray, dt: Any = None) -> System:
     return unchecked_system(K[:0, :0], K[:0], K[:, :0], K, dt)
 
 
-def at_dt(system: System, dt: Any) -> System:
+def at_dt(system: Any, dt: Any) -> Any:
+    if not isinstance(system, System) or hasattr(system, "exact"):
+        return system  # Only a rational system can leave its sampling time open.
     return unchecked_system(*system.matrices, dt)
 
 

@@ -5,9 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.delays.realisation import as_delayed
+from ...linalg.frequency.encirclements import Encirclements
+from ...linalg.realisation import Realisation
+from ...linalg.stability import Spectrum
+from ...runtime.compiling import compiled
 from ..arrays import as_count, namespace, require_gain_shape
+from ..loop import both_paths
+from ..precision import in_one_precision, precision_of
 from ..types import ControllerLike
-from .system import System, SystemLike, as_plant, as_system, in_step
+from .kinds import as_any_plant, like
+from .measured import Measured
+from .nonrational import AnySystem, AnySystemLike, NonRational
+from .system import System, as_system, in_step
 
 
 def as_indices(name: str, value: Any, count: int) -> list[int]:
@@ -19,78 +29,105 @@ def as_indices(name: str, value: Any, count: int) -> list[int]:
     return indices
 
 
-def feedback(plant: SystemLike, controller: ControllerLike) -> System:
-    """The closed loop from v to y under u = v - controller(y); the plant's states first."""
+def feedback(plant: AnySystemLike, controller: ControllerLike) -> Any:
+    """The closed loop from v to y under u = v - controller(y); the plant's states first.
+
+    It is of the plant's kind: a `System`, a `DelaySystem` or a `Measured`.
+    """
     controller = getattr(controller, "controller", controller)
-    plant, controller = as_plant(plant), as_system(controller, "controller")
-    p, m = plant.D.shape
+    plant, controller = as_any_plant(plant), as_system(controller, "controller")
+    p, m = plant.matrices.shape
     require_gain_shape("controller", controller.D.shape, (m, p))
     plant, controller = in_step(plant, controller, "plant and controller")
-    # The plant's inputs take minus the controller's outputs, and that reads the plant's.
-    wiring = np.eye(m + p, k=p) - np.eye(m + p, k=-m)
-    loop = plant.matrices.beside(controller.matrices).closed(wiring)
-    A, B, C, D = loop.select(slice(m), slice(p))
-    return System(A, B, C, D, plant.dt)
+    if isinstance(plant, NonRational):
+        plant, controller = in_one_precision(plant, controller)
+    loop = both_paths(plant.matrices, controller.matrices).select(slice(m), slice(p))
+    return loop_like(plant, loop, controller)
 
 
-def add_integrators(plant: SystemLike, outputs: Iterable[int] | None = None) -> System:
+def loop_like(plant: AnySystem, matrices: Any, controller: System) -> Any:
+    """A closed loop of the plant's kind. A measured one must be told its stability."""
+    if not isinstance(plant, Measured):
+        return like(plant, matrices)
+    with precision_of((plant, controller)) as precision:
+        count = precision.deliver(counted(*precision.cast((plant, controller))))
+    return plant.closed_like(matrices._replace(spectrum=count[1]))
+
+
+@compiled()
+def counted(plant: Measured, controller: System) -> tuple[Encirclements, Spectrum]:
+    count = plant.encirclements(controller.matrices)
+    return count, count.spectrum()
+
+
+def with_state(matrices: Any) -> Any:
+    """With the states as further outputs."""
+    (A, B, C, D), p = as_delayed(matrices).core, matrices.shape[0]
+    stack, identity = namespace(matrices).vstack, np.eye(len(A), dtype=A.dtype)
+    core = Realisation(
+        A, B, stack([C[:p], identity, C[p:]]), stack([D[:p], 0 * B, D[p:]])
+    )
+    return core if isinstance(matrices, Realisation) else matrices._replace(core=core)
+
+
+def measuring_state(plant: Any) -> Any:
+    """With the states in the place of its outputs."""
+    states = slice(plant.n_outputs, None)
+    return like(plant, with_state(plant.matrices).select(slice(None), states))
+
+
+def add_integrators(plant: AnySystemLike, outputs: Iterable[int] | None = None) -> Any:
     """The plant with the integrals of `outputs`, by default all, as further outputs.
 
     They are also its last states. A gain that stabilises it rejects constant
     disturbances on those outputs. For a discrete plant the integral is a forward sum.
     """
-    plant = as_plant(plant)
-    n, m, p = plant.n_states, plant.n_inputs, plant.n_outputs
+    plant = as_any_plant(plant)
+    p = plant.n_outputs
     chosen = as_indices("outputs", range(p) if outputs is None else outputs, p)
     if len(set(chosen)) < len(chosen):
         raise ValueError("outputs names an output twice, which would add a fixed mode")
-    k, block = len(chosen), namespace(plant).block
-    hold, step = (0, 1) if plant.dt is None else (1, plant.dt)
-    pick = step * np.eye(p)[chosen]
-    return System(
-        block([[plant.A, np.zeros((n, k))], [pick @ plant.C, hold * np.eye(k)]]),
-        block([[plant.B], [pick @ plant.D]]),
-        block([[plant.C, np.zeros((p, k))], [np.zeros((k, n)), np.eye(k)]]),
-        block([[plant.D], [np.zeros((k, m))]]),
-        plant.dt,
+    k, (hold, step) = len(chosen), (0, 1) if plant.dt is None else (1, plant.dt)
+    parts = (
+        hold * np.eye(k),
+        step * np.eye(p)[chosen],
+        np.eye(p + k, k, -p),
+        np.eye(p + k, p),
     )
+    if isinstance(plant, NonRational):
+        return System(*parts, plant.dt) * plant
+    return like(plant, plant.matrices.then(Realisation(*parts)))
 
 
 def with_failures(
-    plant: SystemLike, *, actuators: Iterable[Any] = (), sensors: Iterable[Any] = ()
-) -> list[System]:
+    plant: AnySystemLike, *, actuators: Iterable[Any] = (), sensors: Iterable[Any] = ()
+) -> list[Any]:
     """The healthy plant, then one for each failure: a list for `place_region`.
 
     A failure is the index of an input or an output that gives zero, or a list of
     those that fail together. Listing each station's inputs asks that the loop stand
     the loss of any one station.
     """
-    plant = as_plant(plant)
-    A, B, C, D, dt = plant.A, plant.B, plant.C, plant.D, plant.dt
+    plant = as_any_plant(plant)
 
     def working(name: str, failures: Any, count: int) -> list[np.ndarray]:
         cases = failures if np.iterable(failures) else [failures]
-        return [~np.isin(range(count), as_indices(name, case, count)) for case in cases]
+        kept = [~np.isin(range(count), as_indices(name, x, count)) for x in cases]
+        return [np.diag(1.0 * on) for on in kept]
 
     return [
         plant,
-        *(
-            System(A, B * on, C, D * on, dt)
-            for on in working("actuators", actuators, B.shape[1])
-        ),
-        *(
-            System(A, B, C * on[:, None], D * on[:, None], dt)
-            for on in working("sensors", sensors, len(C))
-        ),
+        *(plant * on for on in working("actuators", actuators, plant.n_inputs)),
+        *(on * plant for on in working("sensors", sensors, plant.n_outputs)),
     ]
 
 
-def two_controllers(plant: SystemLike) -> list[System]:
+def two_controllers(plant: AnySystemLike) -> list[Any]:
     """The plant under u = -(K1 + K2) y, under K2 alone and under K1 alone.
 
     A design for this list has K1 in the upper half of its gain, and K2 in the lower.
     """
-    plant = as_plant(plant)
-    m, tile = plant.n_inputs, namespace(plant).tile
-    doubled = System(plant.A, tile(plant.B, 2), plant.C, tile(plant.D, 2), plant.dt)
+    plant = as_any_plant(plant)
+    m = plant.n_inputs
+    doubled = plant * np.tile(np.eye(m), 2)
     return with_failures(doubled, actuators=[range(m), range(m, 2 * m)])

@@ -61,6 +61,8 @@ def barrier_of_gain(
     the z-plane, which are no circles, add a term in the eigenvalues. The energies of
     several plants are averaged.
     """
+    if problem.counted is not None:
+        return problem.counted(K)[0]
     edges = [edge_of(bound) for bound in bounds]
     # Only a cone needs complex arithmetic, which costs four times the real.
     groups = [

@@ -60,6 +60,8 @@ def _margins(
     problem: Problem, bounds: tuple[Bound, ...], params: Array
 ) -> tuple[Array, Array]:
     """The poles' margin, and the least that is safe from rounding."""
+    if problem.counted is not None:
+        return problem.counted(problem.gain(params))[1], jnp.zeros((), params.dtype)
     poles = problem.poles(params)
     safe = epsilon(params) ** 0.65 + rounding_noise(params) * jnp.max(jnp.abs(poles))
     return -jnp.max(excesses(bounds, poles)), safe

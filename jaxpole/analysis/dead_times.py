@@ -1,0 +1,94 @@
+"""Dead time at a plant's inputs, or in the entries of its transfer matrix."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..linalg.delays.realisation import Delayed, as_delayed
+from ..linalg.realisation import Realisation
+from ..model.arrays import AnyArray, MatrixLike, is_traced, namespace
+from ..model.plants.delays import DelaySystem, as_delays, delay_system, gain_of, lags
+from ..model.plants.kinds import as_any_system, is_nonrational
+from ..model.plants.measured import Measured
+from ..model.plants.nonrational import AnySystemLike
+from ..model.plants.sampled_delays import sampled
+from ..model.plants.system import System, is_system, operand
+from ..model.precision import in_one_precision
+from .minimal import minimal
+
+
+def delayed(system: AnySystemLike | MatrixLike, delays: MatrixLike) -> Any:
+    """The system with dead time: one for all, one for each input, or one for each entry.
+
+    A number or a matrix is a gain, so `delayed(1, 2)` is exp(-2 s). The result is a
+    `DelaySystem`. A discrete system gets a state for each sample of its delays, which must
+    be whole samples, and a `Measured` stays one. Without any delay the system stays as
+    it is. Works under `jit`, `vmap` and `grad`, in the system and in the delays.
+
+    Dead times at the inputs, at the outputs or at both keep the states as they are. Other
+    matrices of delays need states for each row or for each column.
+    """
+    if isinstance(system, list) and any(map(is_system, system)):
+        return [delayed(x, delays) for x in system]
+    plant = as_any_system(
+        system if is_nonrational(system) else operand(system, (1, 1)), "system"
+    )
+    p, m = plant.n_outputs, plant.n_inputs
+    delays = as_delays(delays)
+    if delays.shape not in ((), (m,), (p, m)):
+        raise ValueError(
+            f"delays must be one time, one for each of the plant's {m} input(s), or a "
+            f"{p} by {m} matrix, outputs by inputs, but has shape {delays.shape}"
+        )
+    plant, delays = in_one_precision(plant, delays)
+    if isinstance(plant, Measured):
+        turn = namespace(plant, delays).exp(-1j * plant.omega[:, None, None] * delays)
+        return plant.like(plant.matrices._replace(response=plant.response * turn))
+    whole = _with_delays(plant, delays)
+    if not len(whole.delays):
+        return plant
+    return delay_system(whole) if plant.dt is None else sampled(whole, plant.dt, True)
+
+
+def _with_delays(plant: Any, delays: AnyArray) -> Delayed:
+    (p, m), xp = plant.matrices.shape, namespace(delays)
+    if delays.ndim < 2 or p == 1:
+        return lags(xp.broadcast_to(delays.ravel(), (m,))).then(plant.matrices)
+    if m == 1:
+        return as_delayed(plant.matrices).then(lags(delays[:, 0]))
+    if not is_traced(delays):
+        given = np.asarray(delays)
+        late = given.min(axis=0)
+        rest = (given - late).min(axis=1)
+        if np.allclose(given, late + rest[:, None], rtol=1e-12, atol=0):
+            return lags(late).then(plant.matrices).then(lags(rest))
+    by_rows = _by_rows(plant, delays, dual=False)
+    by_columns = _by_rows(plant, delays.T, dual=True)
+    by_columns = by_columns._replace(core=by_columns.core.dual())
+    return min(by_rows, by_columns, key=lambda x: len(x.core.A))
+
+
+def _by_rows(plant: System | DelaySystem, delays: AnyArray, dual: bool) -> Delayed:
+    """Each output from a copy of the plant, with the states and the delays that it needs."""
+    whole = as_delayed(plant.matrices)
+    whole = whole._replace(core=whole.core.dual()) if dual else whole
+    rows = []
+    for k, times in enumerate(delays):
+        row, used = (
+            whole.select(slice(None), slice(k, k + 1)),
+            np.ones(len(times), bool),
+        )
+        if isinstance(plant, System) and not is_traced(plant):
+            least = (
+                minimal(System(*row.core, plant.dt)).matrices
+                if plant.n_states
+                else row.core
+            )
+            used = np.any(np.vstack([least.B, least.D]) != 0, axis=0)
+            row = as_delayed(Realisation(*(np.asarray(X, times.dtype) for X in least)))
+        picked = gain_of(np.eye(len(used), dtype=times.dtype)[used])
+        own = lags(times[used]).then(row.select(np.flatnonzero(used), slice(None)))
+        rows.append(as_delayed(picked).then(own))
+    copies = np.tile(np.eye(delays.shape[1], dtype=delays.dtype), (len(delays), 1))
+    return as_delayed(gain_of(copies)).then(reduce(Delayed.beside, rows))

@@ -1,0 +1,177 @@
+"""Peaks, energy and crossovers of a system with delays, from its exact response.
+
+A delay's phase is followed up to some reach. Beyond that the response ripples too fast to
+follow, and every phase counts. For one delay in a loop that changes nothing, since the
+ripple passes through them all. For several it errs high, by the size of the ripple.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from ..basics import magnitude, soft_max, squared
+from ..determinant import solve
+from ..frequency.checks import Estimate, checked_impulse_energy, checked_peak_gain
+from ..frequency.crossings import crossings
+from ..frequency.crossovers import Crossovers, crossovers
+from ..frequency.energy import impulse_energy
+from ..frequency.peaks import peak_gain, singular_values, summit, tall
+from ..frequency.scans import Gains, peak_gains
+from ..sweeps import summits
+from ..tolerances import rounding_noise
+from .realisation import JUDGED, Delayed
+from .roots import blur, grid_of
+
+constant = jax.lax.stop_gradient
+
+# The reach, in radians, of a search and of a verdict, and the step between their points.
+_SEARCHED, _JUDGED = (50.0, 0.8), (400.0, 0.4)
+_PEAKS, _JUDGED_PEAKS = 4, 64
+# Two models whose energies differ by more than this share leave it unknown.
+_MOST_ERROR = 1e-2
+
+
+def _enclosed(
+    system: Delayed, reach: float, omega: Array
+) -> tuple[Complex[Array, "p m"], Float[Array, "p m"]]:
+    """The response, and the most that the phases beyond the reach can add to each entry."""
+    (p, m), lost = system.shape, blur(system, omega, reach)
+    G = system.around(1j * omega, (1 - lost) * system.factors(1j * omega))
+    sizes = magnitude(G)
+    loop = jnp.eye(len(lost), dtype=lost.dtype) - sizes[p:, m:] * lost
+    passed = solve(loop, jnp.hstack([sizes[p:, :m], jnp.ones_like(loop[:, :1])]))
+    # The geometric series converges if and only if its sum is positive.
+    ripple = sizes[:p, m:] * lost @ passed[:, :-1]
+    return G[:p, :m], jnp.where(jnp.all(passed[:, -1] > 0), ripple, jnp.inf)
+
+
+def _gains(gains: Gains, reach: float, system: Delayed, omega: Array) -> Array:
+    G, ripple = _enclosed(system, reach, omega)
+    finite = jnp.isfinite(ripple).all()
+    added = gains(jnp.where(finite, ripple, 0).astype(G.dtype))[-1]
+    return jnp.where(finite, gains(G)[-2:] + added, jnp.inf)
+
+
+def _greatest(G: Array) -> Array:
+    """The largest singular value. For two columns a formula is far faster than LAPACK."""
+    if G.shape[1] != 2:
+        return singular_values(G)
+    a, b = jnp.sum(squared(G), axis=0)
+    gap = jnp.hypot(a - b, 2 * jnp.abs(jnp.vdot(G[:, 0], G[:, 1])))
+    return jnp.sqrt((a + b + gap) / 2)[None]
+
+
+def _summits(system: Delayed, gains: Gains, points: int) -> tuple[Array, Array, float]:
+    """Where the peaks are, which of them exist, and the reach that was followed."""
+    judged = points > 100
+    reach, step = _JUDGED if judged else _SEARCHED
+    count = _JUDGED_PEAKS * len(system.delays) if judged else _PEAKS
+    top = partial(
+        _gains,
+        _greatest if gains is singular_values else gains,
+        reach,
+        constant(system),
+    )
+    grid = grid_of(system, points, reach, step)
+    return *summits(lambda x: jax.vmap(top)(x)[:, -1], grid, count), reach
+
+
+def _flawed(system: Delayed, value: Array) -> Array:
+    assert system.spectrum is not None
+    return jnp.where(system.spectrum.flaw == 0, value, system.spectrum.flaw)
+
+
+@tall.register
+def _(system: Delayed, discrete: bool) -> Delayed:
+    p, m = system.shape
+    return system._replace(core=system.core.dual()) if p < m else system
+
+
+@peak_gains.register
+def _peak_gains(
+    system: Delayed, discrete: bool, gains: Gains = singular_values, points: int = 24
+) -> Float[Array, " k"]:
+    omega, found, reach = _summits(system, gains, points)
+    heights = jax.vmap(partial(_gains, gains, reach, system))(omega)
+    heights = jnp.where(found[:, None], heights, -jnp.inf).ravel()
+    return jnp.where(
+        jnp.isnan(_flawed(system, 0 * omega[0])), jnp.inf, _flawed(system, heights)
+    )
+
+
+@peak_gain.register
+def _(system: Delayed, discrete: bool, softness: float = 0.0) -> Array:
+    system = tall(system, discrete)
+    omega, found, reach = _summits(system, singular_values, 24)
+
+    def height(system: Delayed, omega: Array) -> Array:
+        return soft_max(_gains(singular_values, reach, system, omega), softness)
+
+    bare = system._replace(spectrum=None)
+    heights = jnp.where(found, jax.vmap(partial(summit, height, bare))(omega), 0)
+    return _flawed(system, soft_max(heights, softness))
+
+
+@checked_peak_gain.register
+def _(system: Delayed, discrete: bool) -> Estimate:
+    """Each ripple within the reach is looked at closely. It is a sweep, and no proof."""
+    system = tall(system, discrete)
+    omega, found, reach = _summits(system, singular_values, 200)
+    height = partial(_gains, singular_values, reach)
+    heights = jax.vmap(partial(height, constant(system)))(omega)[:, -1]
+    value = height(system, omega[jnp.argmax(jnp.where(found, heights, 0))])[-1]
+    # In a stable loop, only a ripple that could not be bounded is infinite.
+    value = _flawed(system, jnp.where(jnp.isinf(value), jnp.nan, value))
+    error = jnp.where(jnp.isfinite(value), rounding_noise(value) * value, 0)
+    return Estimate(value, constant(error))
+
+
+def between_models(system: Delayed, values: list[Array]) -> Array:
+    """An energy, from its values on the `models`: the greater, or NaN if they differ."""
+    both = jnp.stack(values)
+    high, low = soft_max(both), jnp.min(both)
+    return _flawed(system, jnp.where(high > low * (1 + _MOST_ERROR), jnp.nan, high))
+
+
+# Their energies converge faster than any power of the order, for one delay (Provoost and
+# Michiels 2024). Far out one model tends to 1 and the other to -1, so they err both ways.
+MODELS = JUDGED - 1, JUDGED
+
+
+@impulse_energy.register
+def _energy(system: Delayed, discrete: bool) -> Array:
+    return between_models(
+        system, [impulse_energy(system.pade(x), False) for x in MODELS]
+    )
+
+
+@checked_impulse_energy.register
+def _(system: Delayed, discrete: bool) -> Estimate:
+    value = _energy(system, discrete)
+    return Estimate(value, jnp.zeros_like(value))
+
+
+@crossovers.register
+def _(T: Delayed, dt: None) -> Crossovers:
+    reach, step = _SEARCHED
+    grid = grid_of(T, 96, reach, step)
+    found = crossings(
+        lambda x, omega: x.at(omega)[0, 0], T._replace(spectrum=None), grid
+    )
+
+    def leftmost(T: Delayed, omega: Array) -> Array:
+        """Minus the lowest real value that the ripple reaches."""
+        centre, radius = (x[0, 0] for x in _enclosed(T, reach, omega))
+        room = radius**2 - centre.imag**2
+        return jnp.where(
+            room > 0, jnp.sqrt(jnp.where(room > 0, room, 1)) - centre.real, 0
+        )
+
+    fixed = constant(T)
+    omega = summits(jax.vmap(partial(leftmost, fixed)), grid, 1)[0][0]
+    far = leftmost(T, omega)
+    real = far > rounding_noise(far)
+    factor = jnp.where(real, 1 + 1 / jnp.where(real, far, 1), jnp.inf)
+    return found._replace(factors=jnp.append(found.factors, factor))

@@ -1,0 +1,196 @@
+"""The rightmost roots of a system with delays, and a bound on all the others."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from ..basics import full_precision, or_one, perron_root
+from ..determinant import invert
+from ..eigen import eigvals
+from ..frequency.scans import pole_grid
+from ..realisation import balanced
+from ..stability import Spectrum
+from ..sweeps import summits
+from ..tolerances import half_digits, pole_noise, rounding_noise
+from .realisation import JUDGED, SEARCHED, Delayed
+
+constant = jax.lax.stop_gradient
+
+# Up to this |s| times a delay, its model of order `JUDGED` is right to 1e-9. Within the
+# second figure of the imaginary axis, rounding leaves the model's roots as good.
+_TRUSTED, _DEPTH = 22.0, 8.0
+# A root further out counts if Newton's method moves it by less than this over the delay.
+_NEAR, _NEWTON_STEPS = 0.3, 5
+_MAX_SHIFTS = 30
+
+
+def grid_of(
+    system: Delayed, points: int, reach: float, step: float
+) -> Float[Array, " w"]:
+    """Frequencies at the roots, and at each `step` of each delay's phase up to `reach`."""
+    assert system.spectrum is not None
+    A, spans = constant((system.core.A, system.spans))
+    roots = constant(system.spectrum.roots)[: len(A) + SEARCHED]
+    roots = jnp.where(roots == 0, 1 / jnp.max(spans), roots)
+    # The core has a weight's poles, and those that count where a delay's phase is lost.
+    own = eigvals(jnp.where(jnp.isfinite(A), A, 0)) if len(A) else roots[:0]
+    noise = rounding_noise(A) * jnp.max(jnp.abs(own), initial=0)
+    own = jnp.where(jnp.abs(own) > noise, own, -1 / jnp.max(spans))
+    # Equal delays share the work, as their points lie between one another.
+    phases = np.arange(step, reach + step, step)[:, None]
+    phases = phases - step * np.arange(len(spans)) / len(spans)
+    even = phases.astype(A.dtype) / spans
+    return jnp.sort(jnp.append(pole_grid(jnp.append(roots, own), points), even))
+
+
+def blur(system: Delayed, s: Complex[Array, ""], reach: float) -> Float[Array, " d"]:
+    """From 0 to 1, as each delay's phase passes from 0.8 of `reach` to all of it."""
+    return jnp.clip(5 * constant(jnp.abs(s) * system.delays) / reach - 4, 0, 1)
+
+
+def _model_factors(x: Complex[Array, " d"]) -> Complex[Array, " d"]:
+    """The model's exp(-x), from the continued fraction of tanh(x / 2)."""
+    tanh = jax.lax.fori_loop(
+        0, JUDGED, lambda k, rest: x / 2 / (2 * (JUDGED - k) - 1 + x / 2 * rest), 0 * x
+    )
+    return (1 - tanh) / (1 + tanh)
+
+
+def _loop_gain(system: Delayed, shift: Array, omega: Array) -> Float[Array, ""]:
+    """Around discs that hold both the delays and their models, at one point of a line."""
+    (p, m), s = system.shape, shift + 1j * omega
+    exact, lost = system.factors(s), blur(system, s, _TRUSTED / 0.8)
+    centres, model = (1 - lost) * exact, _model_factors(constant(s * system.delays))
+    radii = jnp.maximum(lost * jnp.abs(exact), constant(jnp.abs(model - centres)))
+    loop = jnp.abs(system.around(s, centres)[p:, m:])
+    return perron_root(jnp.where(lost > 0, loop * radii, 0))
+
+
+def _beyond(system: Delayed, least: Array) -> tuple[Array, Array]:
+    """A line from `least` on with no root right of it, and whether one was found.
+
+    The model has no root right of `least`. If the gain around the discs is below 1 all
+    along a line, no root crosses it while the model turns into the delays. Newton's
+    method moves the line until that holds.
+    """
+    fixed = constant(system)
+    grid = grid_of(fixed, 48, _TRUSTED / 0.8, 1.0)
+    flat = -jnp.min(fixed.spans) / 10
+
+    def shifted(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        shift, _, _, _, count = state
+        gain = partial(_loop_gain, fixed, shift)
+        peaks = summits(jax.vmap(gain), grid, 4)[0]
+        gains, slopes = jax.vmap(
+            lambda x: jax.jvp(lambda s: _loop_gain(fixed, s, x), (shift,), (1 + 0 * x,))
+        )(peaks)
+        top = jnp.argmax(gains)
+        clear, slope = gains[top] < 1, jnp.fmin(slopes[top] / gains[top], flat)
+        step = -(jnp.log(gains[top]) + half_digits(shift)) / slope
+        # A line through a pole of the core has no finite gain.
+        step = jnp.where(jnp.isfinite(step), step, half_digits(shift) / -flat)
+        return shift + ~clear * step, peaks[top], slopes[top], clear, count + 1
+
+    first = constant(least)
+    shift, omega, slope, clear, count = jax.lax.while_loop(
+        lambda state: ~state[3] & (state[4] < _MAX_SHIFTS) & jnp.isfinite(state[0]),
+        shifted,
+        (first, first, first, jnp.array(False), 0),
+    )
+    moved = clear & (count > 1)
+    gain = _loop_gain(
+        system, jnp.where(moved, shift, 0), jnp.where(moved, omega, grid[-2])
+    )
+    bound = shift - (gain - constant(gain)) / or_one(slope)
+    return jnp.where(
+        moved, bound, jnp.where(clear, least, jnp.maximum(least, 0))
+    ), clear
+
+
+def _log_slope(system: Delayed, s: Array, change: tuple[Delayed, Array]) -> Array:
+    """How the logarithm of the characteristic function moves with the system and with s."""
+    matrix, moved = jax.jvp(
+        lambda x, s: x.characteristic(s, x.factors(s)), (system, s), change
+    )
+    return jnp.sum(invert(matrix).T * moved)
+
+
+def _slope(system: Delayed, s: Array) -> Array:
+    still = jax.tree.map(jnp.zeros_like, system)
+    return _log_slope(system, s, (still, jnp.ones_like(s)))
+
+
+@jax.custom_jvp
+def _following(system: Delayed, roots: Array, exact: Array) -> Array:
+    """The roots, with the derivatives of the exact equation where they meet it."""
+    return roots
+
+
+@_following.defjvp
+@full_precision
+def _following_jvp(primals: tuple, tangents: tuple):
+    system, roots, exact = primals
+
+    def moved(s: Array) -> Array:
+        return -_log_slope(system, s, (tangents[0], 0 * s)) / _slope(system, s)
+
+    safe = jnp.where(exact, roots, roots[jnp.argmax(exact)].imag * 1j + 1)
+    return roots, jnp.where(exact, jax.vmap(moved)(safe), 0)
+
+
+def _exact(system: Delayed, roots: Array) -> tuple[Array, Bool[Array, " k"]]:
+    """The model's roots, and which are the system's own or could be polished to be."""
+    longest = jnp.max(system.spans)
+    trusted = (jnp.abs(roots) * longest <= _TRUSTED) & (roots.real * longest > -_DEPTH)
+
+    def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        step = jax.vmap(lambda s: -1 / _slope(system, s))(state[0])
+        return state[0] + step, step
+
+    polished, step = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (roots, roots))
+    found = (jnp.abs(polished - roots) * longest < _NEAR) & (
+        jnp.abs(step) <= rounding_noise(roots) * jnp.abs(roots)
+    )
+    return jnp.where(found & ~trusted, polished, roots), trusted | found
+
+
+def with_roots(system: Delayed, judged: bool = True) -> Delayed:
+    """The system in balanced states, with its spectrum.
+
+    The roots are those of a Pade model. If they are `judged`, its order is 24, and a
+    small-gain test along a vertical line bounds all the roots that it cannot show. So a
+    loop whose gain is 1 or more where a delay turns by over 22 radians is never found
+    stable. Cost: `eigvals` of n + 24 d states, and some hundred solves of size n + d.
+    """
+    system = system._replace(core=balanced(system.core, False))
+    size = len(system.core.A) + SEARCHED * len(system.delays)
+    A = (constant(system).pade(JUDGED) if judged else system.pade(SEARCHED)).A
+    finite = jnp.isfinite(A).all() & jnp.all(system.delays >= 0)
+    roots = eigvals(jnp.where(finite, A, 0))
+    noise = pole_noise(roots) * jnp.max(jnp.abs(constant(roots)))
+    roots = roots[jnp.argsort(-constant(roots.real))]
+    exact, bounded, least = jnp.ones(size, bool), finite, roots[0].real
+    if judged:
+        # A pair is kept whole.
+        whole = roots.real[:size] > roots.real[size]
+        roots, exact = _exact(constant(system), roots[:size])
+        roots = _following(system, roots, exact)
+        least = jnp.where(roots[0].real < least, least, roots[0].real)
+        exact &= whole
+    spectrum = Spectrum(roots, exact & finite, least, noise, bounded, least < -noise)
+    unstable = jnp.where(least >= -noise * 1e-2, jnp.inf, jnp.nan)
+    if judged:
+        least, bounded = _beyond(system._replace(spectrum=spectrum), least)
+    stable = finite & bounded & (least < -noise * judged)
+    return system._replace(
+        spectrum=spectrum._replace(
+            abscissa=jnp.where(finite, least, jnp.nan),
+            bounded=finite & bounded,
+            flaw=jnp.where(stable, 0, jnp.where(finite, unstable, jnp.nan)).astype(
+                A.dtype
+            ),
+        )
+    )

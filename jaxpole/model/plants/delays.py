@@ -1,0 +1,236 @@
+"""Plants with dead time."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...linalg.delays.realisation import SEARCHED, Delayed, as_delayed
+from ...linalg.delays.roots import with_roots
+from ...linalg.realisation import Realisation
+from ..arrays import AnyArray, MatrixLike, as_numbers, is_traced, namespace
+from ..precision import in_one_precision
+from .arithmetic import conforming, require_one_shape
+from .nonrational import NonRational, as_operand
+from .system import System, unchecked_system
+
+
+@dataclass(frozen=True, init=False, repr=False, eq=False)
+class DelaySystem(NonRational):
+    """dx/dt = the sum over k of A[k] x(t - delays[k]) + B[k] u(t - delays[k]).
+
+    C and D are matrices, as in a `System`, or have a term for each delay too. Any of A, B,
+    C and D that is one matrix has no delay. For dead time at a plant's inputs or in the
+    entries of a transfer matrix, `delayed` is shorter.
+
+    It takes `*`, `+` and `-` as a `System` does, and is a pytree, delays included.
+    """
+
+    _core: System
+    """Its last outputs come back to its last inputs, each after one of `delays`."""
+    delays: AnyArray
+
+    dt = None
+    lack = "has dead time, and with it infinitely many states"
+    remedy = "sample it with discretize"
+    doubt = (
+        "the system rings, or a loop in it has a gain of 1 or more, at frequencies too far "
+        "above its dead time's own for this precision to follow"
+    )
+
+    def __init__(
+        self,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        *,
+        delays: MatrixLike,
+    ):
+        times = as_delays(delays)
+        if times.ndim != 1 or not len(times):
+            raise ValueError(
+                f"delays must list a time for each term, but has shape {times.shape}"
+            )
+        stacks = [
+            _as_terms(*x, len(times)) for x in zip("ABCD", (A, B, C, D), strict=True)
+        ]
+        # A System checks the shapes, and fills in C and D.
+        first = System(*(X if X is None or X.ndim < 3 else X[0] for X in stacks))
+        stacked = [X is not None and X.ndim == 3 for X in stacks]
+        if not any(stacked):
+            raise ValueError(
+                "A, B, C or D must list a matrix for each delay; for a dead time at the "
+                "inputs, call delayed(system, delays)"
+            )
+        stacks = [
+            X if own else Y
+            for X, Y, own in zip(stacks, first.matrices, stacked, strict=True)
+        ]
+        # In a list, a plain 0 beside a traced delay is still known to be 0.
+        entries = delays if isinstance(delays, list | tuple) else times
+        instant = [not is_traced(x) and x == 0 for x in entries]
+        *stacks, times = in_one_precision(*stacks, times)
+        vars(self).update(vars(delay_system(_from_terms(stacks, times, instant))))
+
+    @property
+    def n_states(self) -> int:
+        """Without what the delays hold."""
+        return self._core.n_states
+
+    @property
+    def matrices(self) -> Delayed:
+        return Delayed(self._core.matrices, self.delays)
+
+    def like(self, matrices: Delayed) -> "DelaySystem":
+        return delay_system(matrices)
+
+    def model(self, order: int = SEARCHED) -> Realisation:
+        return self.matrices.pade(order)
+
+    def undelayed(self) -> System:
+        return unchecked_system(*self.matrices.undelayed(), None)
+
+    def with_roots(
+        self, matrices: Delayed, controller: Realisation, judged: bool
+    ) -> Delayed:
+        return with_roots(matrices, judged)
+
+    def examined(self) -> Delayed:
+        return with_roots(self.matrices)
+
+    def _times(self, other: Any, after: bool) -> "DelaySystem":
+        if isinstance(other, NonRational) and not isinstance(other, DelaySystem):
+            return NotImplemented
+        own, other = _continuous(self, other)
+        # Two single loops commute, and so the dead time stays at the input.
+        after |= own.shape == other.shape == (1, 1) and not len(other.delays)
+        left, right = conforming(*((other, own) if after else (own, other)))
+        return delay_system(right.then(left))
+
+    def __add__(self, other: Any) -> "DelaySystem":
+        if isinstance(other, int) and other == 0:  # what `sum` starts from
+            return self
+        flat = (-1, 1) if self.n_inputs == 1 else (1, -1)
+        own, other = _continuous(self, as_operand(other, flat))
+        require_one_shape(own, other)
+        (p, m), dtype = own.shape, own.core.D.dtype
+        split, add = (np.tile(np.eye(k, dtype=dtype), 2) for k in (m, p))
+        both = as_delayed(gain_of(split.T)).then(own.beside(other))
+        return delay_system(both.then(gain_of(add)))
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> "DelaySystem":
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> "DelaySystem":
+        return -self + other
+
+    def __repr__(self) -> str:
+        times = "traced" if is_traced(self.delays) else np.unique(self.delays).tolist()
+        return (
+            f"DelaySystem({self.n_states} states, {self.n_inputs} input(s), "
+            f"{self.n_outputs} output(s), delays {times})"
+        )
+
+
+def _assembled(core: System, delays: AnyArray) -> DelaySystem:
+    system = object.__new__(DelaySystem)
+    vars(system).update(_core=core, delays=delays)
+    return system
+
+
+jax.tree_util.register_pytree_node(
+    DelaySystem, lambda x: ((x._core, x.delays), None), lambda _, x: _assembled(*x)
+)
+
+
+def delay_system(matrices: Delayed) -> DelaySystem:
+    return _assembled(unchecked_system(*matrices.core, None), matrices.delays)
+
+
+def gain_of(D: AnyArray) -> Realisation:
+    return Realisation(D[:0, :0], D[:0], D[:, :0], D)
+
+
+def as_delays(value: Any) -> AnyArray:
+    delays = as_numbers("delays", value)
+    if not is_traced(delays) and np.any(np.asarray(delays) < 0):
+        raise ValueError(
+            f"delays must not be negative, but one is {np.min(np.asarray(delays)):g}: no "
+            "plant answers before its input"
+        )
+    return delays
+
+
+def lags(delays: AnyArray) -> Delayed:
+    """Each signal after its own delay. Those known to be zero need none."""
+    late = np.ones(len(delays), bool) if is_traced(delays) else np.asarray(delays) > 0
+    picked = np.eye(len(delays), dtype=delays.dtype)[late]
+    D = np.block([[np.diag(~late), picked.T], [picked, 0 * picked @ picked.T]])
+    return Delayed(gain_of(D.astype(delays.dtype)), delays[late])
+
+
+def _continuous(*systems: Any) -> list[Delayed]:
+    for system in systems:
+        if system.dt is not None:
+            raise ValueError(
+                "a plant with dead time is continuous, and joins only continuous systems: "
+                "sample it first, with discretize"
+            )
+    return list(in_one_precision(*(as_delayed(x.matrices) for x in systems)))
+
+
+def _as_terms(name: str, value: Any, count: int) -> AnyArray | None:
+    if value is None:
+        return None
+    X = as_numbers(name, value)
+    if name == "A" and X.ndim == 1 and len(X) == count > 1:
+        raise ValueError("A must list matrices: for one state write [[[a0]], [[a1]]]")
+    if X.ndim > 3 or (X.ndim == 3 and len(X) != count):
+        raise ValueError(
+            f"{name} must be a matrix, or list one for each of the {count} delays, but "
+            f"has shape {X.shape}"
+        )
+    return X
+
+
+def _from_terms(stacks: list[AnyArray], times: AnyArray, instant: list[Any]) -> Delayed:
+    """Each term delays the signals that it reads or, if they are fewer, that it gives."""
+    xp, (n, m), p = namespace(stacks, times), stacks[1].shape[-2:], stacks[2].shape[-2]
+
+    def whole(parts: Any) -> Any:
+        A, B, C, D = parts
+        return namespace(parts).block([[A, B], [C, D]])
+
+    def zero(X: Any) -> np.ndarray:
+        return np.zeros(X.shape[-2:], X.dtype)
+
+    now = whole([X if X.ndim == 2 else zero(X) for X in stacks])
+    into, out_of, delays = [now[:, :0]], [now[:0]], [times[:0]]
+    for k, own in enumerate(instant):
+        parts = [zero(X) if X.ndim == 2 else X[k] for X in stacks]
+        if own:
+            now = now + whole(parts)
+            continue
+        used = whole(
+            [
+                np.ones(X.shape, bool) if is_traced(X) else np.asarray(X) != 0
+                for X in parts
+            ]
+        )
+        rows, columns, term = used.any(axis=1), used.any(axis=0), whole(parts)
+        if rows.sum() < columns.sum():
+            into.append(np.eye(n + p, dtype=term.dtype)[:, rows])
+            out_of.append(term[rows])
+        else:
+            into.append(term[:, columns])
+            out_of.append(np.eye(n + m, dtype=term.dtype)[columns])
+        delays.append(xp.full(len(out_of[-1]), times[k]))
+    top = xp.hstack([now, *into])
+    M = xp.vstack([top, xp.pad(xp.vstack(out_of), ((0, 0), (0, top.shape[1] - n - m)))])
+    core = Realisation(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
+    return Delayed(core, reduce(xp.append, delays))
