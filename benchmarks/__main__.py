@@ -18,6 +18,7 @@ runs = [
         "soak",
         "soak_tuned",
         "tuning",
+        "delays",
         "memory",
         "processes",
         "runtime",

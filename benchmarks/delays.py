@@ -62,8 +62,11 @@ def published():
         print(f"H-infinity with state delays: {cost:.6f} for {best}", flush=True)
 
 
-def slsqp_column(loops, count=300):
-    """From the small gains that Boyd, Hast and Astrom start with."""
+def slsqp_column(loops, unit, count=300):
+    """From the small gains that Boyd, Hast and Astrom start with.
+
+    It needs the right `unit` for the gains. With others it stalls, or ends at an unstable loop.
+    """
     s = 1j * np.geomspace(1e-3, 1e3, count)
     G, bounds = (
         problems.column_response(s),
@@ -74,7 +77,7 @@ def slsqp_column(loops, count=300):
 
     def gains(x):
         found = np.zeros((3, 2, 2))
-        found[:, rows, columns] = x.reshape(3, -1)
+        found[:, rows, columns] = unit * x.reshape(3, -1)
         return found
 
     def slack(x):
@@ -85,16 +88,15 @@ def slsqp_column(loops, count=300):
         return np.log(np.linalg.norm(np.linalg.inv(problems.GAINS @ gains(x)[1]), 2))
 
     Ki = 0.01 * np.linalg.inv(problems.GAINS)[rows, columns]
-    limit = {"type": "ineq", "fun": slack}
-    end = minimize(
-        cost, np.outer([0, 1, 0], Ki).ravel(), constraints=limit, method="SLSQP"
-    )
-    return np.exp(end.fun)
+    first, limit = np.outer([0, 1, 0], Ki).ravel(), {"type": "ineq", "fun": slack}
+    return np.exp(minimize(cost, first / unit, constraints=limit, method="SLSQP").fun)
 
 
 def column():
-    for name, loops in ("full", problems.ALL_LOOPS), ("two loops", problems.TWO_LOOPS):
-        call, peer = partial(problems.tune_column, loops), partial(slsqp_column, loops)
+    cases = ("full", problems.ALL_LOOPS, 0.03), ("two loops", problems.TWO_LOOPS, 0.003)
+    for name, loops, unit in cases:
+        call = partial(problems.tune_column, loops)
+        peer = partial(slsqp_column, loops, unit)
         design, compiling = first_call(call)
         peaks, unstable = problems.column_figures(design.controller)
         ours, theirs = in_turn([partial(median_time, x, 1) for x in (call, peer)], 3)

@@ -1,8 +1,10 @@
 """Judge a loop with dead time with NumPy and SciPy alone, and some published problems."""
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import eigvals
 from scipy.optimize import minimize_scalar
+from scipy.signal import lfilter
 
 import jaxpole as jp
 from jaxpole.objectives import hinf, iae
@@ -93,14 +95,15 @@ class SingleLoop:
 
     def errors(self, duration, load=False, per_delay=400):
         """Times, and r - y after a step of r or minus y after a load, by small steps."""
-        from scipy.signal import cont2discrete, lfilter
-
-        h = self.delay / per_delay
+        h, degree = self.delay / per_delay, len(self.now) - 1
+        # Tustin's rule, a power of s at a time.
+        powers = [
+            (2 / h) ** (degree - k) * np.poly([1] * (degree - k) + [-1] * k)
+            for k in range(degree + 1)
+        ]
         driven = np.polymul(self.plant[0], np.polydiv(self.now, self.plant[1])[0])
-        (late, driven), now, _ = cont2discrete(
-            ([np.polyadd(0 * self.now, x) for x in (self.late, driven)], self.now),
-            h,
-            "bilinear",
+        now, late, driven = (
+            np.polyadd(0 * self.now, x) @ powers for x in (self.now, self.late, driven)
         )
         late, driven = (np.append(np.zeros(per_delay), x) for x in (late, driven))
         den = np.pad(now, (0, per_delay)) + late
@@ -155,8 +158,6 @@ def wood_berry():
 
 def slowness(loop):
     """The norm of the inverse of G(0) Ki."""
-    import jax.numpy as jnp
-
     ki = loop.params["ki"]
     Ki = ki.reshape(2, 2) if len(ki) == 4 else jnp.diag(ki)
     return 1 / jnp.linalg.svd(GAINS @ Ki, compute_uv=False)[-1]

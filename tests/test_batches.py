@@ -25,6 +25,7 @@ np.testing.assert_allclose(K, (a + 1) / 2, rtol=1e-14)
 """
 
 
+@pytest.mark.slow
 def test_designs_come_in_order_and_in_double_precision():
     rng, poles = np.random.default_rng(0), [-1, -2]
     A, B = rng.normal(size=(10, 2, 2)), rng.normal(size=(10, 2, 1))
@@ -73,6 +74,7 @@ def test_arguments_must_share_a_first_axis(stacked):
         jp.sweep(lambda *x: x, *stacked)
 
 
+@pytest.mark.slow
 def test_two_devices():
     env = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", SHARDED], env=env, check=True, timeout=200)

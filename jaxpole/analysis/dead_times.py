@@ -64,15 +64,14 @@ def _with_delays(plant: Any, delays: AnyArray) -> Delayed:
         if np.allclose(given, late + rest[:, None], rtol=1e-12, atol=0):
             return lags(late).then(plant.matrices).then(lags(rest))
     by_rows = _by_rows(plant, delays, dual=False)
-    by_columns = _by_rows(plant, delays.T, dual=True)
-    by_columns = by_columns._replace(core=by_columns.core.dual())
+    by_columns = _by_rows(plant, delays.T, dual=True).dual()
     return min(by_rows, by_columns, key=lambda x: len(x.core.A))
 
 
 def _by_rows(plant: System | DelaySystem, delays: AnyArray, dual: bool) -> Delayed:
     """Each output from a copy of the plant, with the states and the delays that it needs."""
     whole = as_delayed(plant.matrices)
-    whole = whole._replace(core=whole.core.dual()) if dual else whole
+    whole = whole.dual() if dual else whole
     rows = []
     for k, times in enumerate(delays):
         row, used = (

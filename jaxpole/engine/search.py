@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -221,7 +221,9 @@ def search(
     has_form = task.structure.is_loosened is not None
 
     def unfinished(best: Candidate, starts: Any) -> Array:
-        again = has_form and (best.status != Status.SUCCESS) | best.loosened
+        again = has_form and (best.status != Status.SUCCESS) | cast(
+            Array, best.loosened
+        )
         return ~best.settled & (best.starts < starts * (1 + again))
 
     def next_start(

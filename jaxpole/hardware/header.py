@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..analysis.text import format_poles
 from ..model.servo import Servo
 from ..results.design import Design
 from .law import Law
+from .tables import Gains, Table
 
 _TEMPLATE = """\
 /*
@@ -34,23 +36,53 @@ _TEMPLATE = """\
 typedef struct {{
 {fields}
 }} {name}_state;
-
+{gains}
 /* Take over from the output u without a bump, at the reference r and the measurements y.
    If any of them is not finite, it does nothing. */
 static inline void {name}_start(
-    {name}_state *s, const {real} *u, const {real} *r, const {real} *y)
+    {name}_state *s, const {real} *u, const {real} *r, const {real} *y{variables})
 {{
 {start}
 }}
 
 /* One sample. If r or y is not finite, it holds the last u and keeps the state. */
 static inline void {name}_step(
-    {name}_state *s, const {real} *r, const {real} *y, {real} *u)
+    {name}_state *s, const {real} *r, const {real} *y{variables}, {real} *u)
 {{
 {step}
 }}
 
 #endif
+"""
+_GAINS = """
+#define {name}_VARIABLES {count}
+
+/* The cell between two knots that holds x, and the Chebyshev polynomials at x in it. */
+static inline int {name}_cell(const {real} *knots, int cells, {real} x, {real} *basis)
+{{
+    int cell = 0, k;
+    while (cell + 1 < cells && knots[cell + 1] <= x) cell++;
+    x = 2 * (x - knots[cell]) / (knots[cell + 1] - knots[cell]) - 1;
+    basis[0] = 1;
+    basis[1] = x < -1 ? -1 : x > 1 ? 1 : x;
+    for (k = 2; k < {terms}; k++) basis[k] = 2 * basis[1] * basis[k - 1] - basis[k - 2];
+    return cell;
+}}
+
+/* The coefficients that follow the schedule. Beyond its knots, the ends hold. */
+static inline void {name}_gains(const {real} *at, {real} *c)
+{{
+{tables}
+    {real} first[{terms}], second[{terms}] = {{1}};
+    int cell = {cell};
+    int i, j, k;
+    for (k = 0; k < {size}; k++) c[k] = 0;
+    for (i = 0; i < {terms}; i++)
+        for (j = 0; j < {inner}; j++)
+            for (k = 0; k < {size}; k++)
+                c[k] += first[i] * second[j]
+                        * series[((cell * {terms} + i) * {inner} + j) * {size} + k];
+}}
 """
 
 
@@ -62,10 +94,14 @@ def require_identifier(name: Any) -> None:
 
 
 def description(
-    servo: Servo, design: Design | None, weights: Any, lost: Sequence[str]
+    servo: Servo,
+    design: Design | None,
+    weights: Any,
+    lost: Sequence[str],
+    table: Table | None,
 ) -> list[str]:
     """The paragraphs of the header's comment."""
-    p, m = servo.plant.D.shape
+    p, m = servo.controller.D.shape[::-1]
     sensed = "states" if servo._reads_state else "outputs"
     lines = [
         f"Sampling time: {servo.law.dt:.9g}. Call the step once in each.",
@@ -73,6 +109,8 @@ def description(
         f"r: the references for the plant's outputs {list(servo.track)}, in that order.",
         f"y: the plant's {p} {sensed}, and u: its {m} inputs, in the design's order.",
     ]
+    if table is not None:
+        lines.append(f"at: the schedule's {', then '.join(table.names)}.")
     if weights is not None:
         lines.append("Reference weights: b = {:.6g}, c = {:.6g}.".format(*weights))
     if design is None:
@@ -118,21 +156,79 @@ def _block(lines: Sequence[str]) -> str:
     return "\n".join(filled).replace("\0", " ")
 
 
+def _number(real: str, x: Any) -> str:
+    if isinstance(x, str):
+        return x
+    return f"{np.float32(x)!s}f" if real == "float" else repr(float(x))
+
+
+def _scheduled(name: str, real: str, table: Table) -> tuple[Gains, int, str]:
+    """The gains, with a name for each that changes; how many do; and the code for those."""
+    count, entries, columns = len(table.names), [], []
+    for X in table.terms:
+        # The cells come first, and then the terms.
+        X = X.transpose(0, 2, 1, 3, 4, 5) if count == 2 else X[:, None, :, None]
+        found = X[0, 0, 0, 0].astype(object)
+        for i, j in np.ndindex(found.shape):
+            series = X[..., i, j]
+            if (
+                np.ptp(series[:, :, 0, 0])
+                or series.reshape(*X.shape[:2], -1)[..., 1:].any()
+            ):
+                found[i, j] = f"c[{len(columns)}]"
+                columns.append(series)
+        entries.append(found)
+    columns = columns or [np.zeros(X.shape[:4])]  # pyright: ignore
+    series = np.stack(columns, axis=-1)
+
+    def array(label: str, values: Any) -> str:
+        text = ", ".join(_number(real, x) for x in np.ravel(values))
+        text = f"static const {real} {label}[] = {{{text}}};"
+        return textwrap.fill(
+            text,
+            88,
+            initial_indent=" " * 4,
+            subsequent_indent=" " * 8,
+            break_on_hyphens=False,
+        )
+
+    cells = [
+        f"{name}_cell(knots{k}, {len(x) - 1}, at[{k}], {('first', 'second')[k]})"
+        for k, x in enumerate(table.knots)
+    ]
+    tables = [array(f"knots{k}", x) for k, x in enumerate(table.knots)]
+    code = _GAINS.format(
+        name=name,
+        real=real,
+        count=count,
+        terms=series.shape[2],
+        inner=series.shape[3],
+        size=len(columns),
+        cell=f" * {series.shape[1]}\n{' ' * 15}+ ".join(cells),
+        tables="\n".join([*tables, array("series", series)]),
+    )
+    return Gains(*entries), len(columns), code
+
+
 def header(
     name: str,
     real: str,
     law: Law,
-    Z: np.ndarray,
+    Z: Any,
+    table: Table | None,
     k: int,
     dt: float,
     about: Sequence[str],
 ) -> str:
-    """For the type `real`, with the `resting` map Z and k references."""
+    """For the type `real`, with k references, and the `resting` map Z or a schedule."""
     (q, m), p = law.M.shape, law.D.shape[1] - k
     w, z = _names("r", k) + _names("y", p), _names("s->z", q)
 
-    def number(x: float) -> str:
-        return f"{np.float32(x)!s}f" if real == "float" else repr(float(x))
+    number, gains, at, first = partial(_number, real), "", [], []
+    if table is not None:
+        (*matrices, Z), size, gains = _scheduled(name, real, table)
+        law, at = Law(*matrices, *law[5:]), _names("at", len(table.names))
+        first = [f"{real} c[{size}];", f"{name}_gains(at, c);"]
 
     def products(row: np.ndarray, names: Sequence[str]) -> str:
         terms = [f"{number(a)} * {x}" for a, x in zip(row, names, strict=True) if a]
@@ -156,7 +252,7 @@ def header(
         start += [f"s->u[{j}] = u[{j}];", *clipped(f"s->u[{j}]", law.saturation[:, j])]
         start.append(f"s->offset[{j}] = s->u[{j}] - ({wanted[j]});")
 
-    step = [f"{real} v[{m}], next[{m}]{f', change[{q}], z[{q}]' * (q > 0)};"]
+    step = [f"{real} v[{m}], next[{m}]{f', change[{q}], z[{q}]' * (q > 0)};", *first]
     for j in range(m):
         step.append(f"next[{j}] = v[{j}] = s->offset[{j}] + ({wanted[j]});")
         step += clipped(f"next[{j}]", law.slew[:, j], f"s->u[{j}] + ")
@@ -165,7 +261,7 @@ def header(
     for i, row in enumerate(np.hstack([law.F, law.B, law.M])):
         step.append(f"change[{i}] = {products(row, z + w + excess)} + s->carry[{i}];")
         step.append(f"z[{i}] = s->z[{i}] + change[{i}];")
-    step.append(f"if ({finite(w + _names('v', m) + _names('z', q))}) {{")
+    step.append(f"if ({finite(w + at + _names('v', m) + _names('z', q))}) {{")
     for i in range(q):
         step.append(f"    s->carry[{i}] = change[{i}] - (z[{i}] - s->z[{i}]);")
         step.append(f"    s->z[{i}] = z[{i}];")
@@ -186,9 +282,12 @@ def header(
         p=p,
         m=m,
         fields=_block(fields),
+        gains=gains,
+        variables=f", const {real} *at" * bool(at),
         start=_block(
             [
-                f"if (!({finite(w + _names('u', m))})) return;",
+                *first,
+                f"if (!({finite(w + at + _names('u', m))})) return;",
                 *start,
             ]
         ),

@@ -13,8 +13,9 @@ from ..analysis.text import format_poles
 from ..model.loop import Loop, plane_origin
 from ..model.plants.channels import Channel, stack_channels
 from ..model.plants.discretization import discretize
-from ..model.plants.stacks import unstack
-from ..model.plants.system import System, at_dt
+from ..model.plants.measured import Measured
+from ..model.plants.stacks import has_kind, stacks_of, unstack
+from ..model.plants.system import System
 from ..model.plants.variations import feedback
 from ..model.servo import Servo
 from ..model.targets.regions import concrete_excess
@@ -25,6 +26,7 @@ from ..objectives.norms import Norm
 from ..results.design import Design
 from ..results.limits import MeasuredLimit
 from ..verbs.robustness import robustness
+from .holding import held
 
 # A pole has left its target once it is off by this share of it.
 _DRIFT = 0.05
@@ -40,10 +42,13 @@ def losses(
     """
     dt, found = cast(float, servo.law.dt), {}
     plants = [servo.plant] if design is None else unstack(design.plant)
-    plants = [discretize(x, dt) if x.dt is None else at_dt(x, dt) for x in plants]
+    plants = [held(x, dt) for x in plants]
+    loops = [feedback(x, servo.controller) for x in plants]
+    if any(isinstance(x, Measured) and x.unstable for x in loops):
+        return {"stability": "the encirclements do not show the loop to be stable"}
     poles = [
-        np.linalg.eigvals(np.asarray(feedback(x, servo.controller).A, float)) + 0j
-        for x in plants
+        np.linalg.eigvals(np.asarray(getattr(x, "A", np.zeros((0, 0))), float)) + 0j
+        for x in loops
     ]
     if design is not None:
         poles = [_without(x, design, dt) for x in poles]
@@ -53,7 +58,7 @@ def losses(
     if design is None or found:
         return found
     own_dt = None if design.controller.dt is None else dt
-    if design.region is not None:
+    if design.region is not None and len(every):
         own = _in_plane(every, design, dt)
         outside = own[concrete_excess(design.region, own_dt, own) >= 0]
         if len(outside):
@@ -126,6 +131,9 @@ def _sampled(design: Design, dt: Any, term: Objective) -> Objective:
     """The term that measures on the sampled loop what this one does on the continuous."""
     if str(term) in NAMED:
         raise ValueError("sampling changes its meaning")
+    of_states = isinstance(term, LQCost) or getattr(term, "channel", None) is not None
+    if of_states and has_kind(stacks_of(design.plant)):
+        raise ValueError("sampling gives the dead time states of its own")
     if isinstance(term, LQCost):
         return dt * term
     if not isinstance(term, Norm):
@@ -133,13 +141,13 @@ def _sampled(design: Design, dt: Any, term: Objective) -> Objective:
     if term.weight is not None and term.weight.n_states:
         term = replace(term, weight=discretize(term.weight, dt, "tustin"))
     if (given := term.channel) is not None:
-        plants, held = unstack(design.plant), []
+        plants, channels = unstack(design.plant), []
         for k, plant in enumerate(plants):
             own = jax.tree.map(itemgetter(k), given) if term.states else given
             B = discretize(System(plant.A, own.B[: plant.n_states]), dt).B
-            held.append(Channel(B, own.C[:, : len(B)], own.D, own.Du, own.Dy))
+            channels.append(Channel(B, own.C[:, : len(B)], own.D, own.Du, own.Dy))
         states = tuple(plant.n_states for plant in plants)
-        term = replace(term, channel=stack_channels(held), states=states)
+        term = replace(term, channel=stack_channels(channels), states=states)
     return dt**-0.5 * term if term.kind == "h2" else term
 
 

@@ -1,17 +1,17 @@
 """A law in coordinates that survive single precision, and the check that they do."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ..model.plants.system import System
 from ..model.precision import precision_of
 from ..model.servo import Servo
-from ..results.design import Design
 from .law import Law, in_units, resting
-from .losses import losses
 
 # A tuned limit has nothing to spare, so rounding may pass it by this share.
 _SLACK = 1e-4
@@ -36,21 +36,19 @@ def for_rounding(law: Law) -> tuple[Law, Float[np.ndarray, "q l"]]:
     return law, Q.T @ (Z / t[:, None])
 
 
-def require_single(
-    law: Law, Z: np.ndarray, servo: Servo, design: Design | None, weights: Any
-) -> None:
+def rounded(servo: Servo, law: Law, dtype: type) -> Servo:
+    """The servo with this law, whose coefficients have passed through that type."""
+    F, B, C, D = (np.asarray(X).astype(dtype).astype(float) for X in law[:4])
+    return replace(servo, law=System(np.eye(len(F)) + F, B, C, D, servo.law.dt))
+
+
+def require_single(numbers: Any, lost: Callable[[type, float], dict[str, str]]) -> None:
     """Raise if rounding to float loses something that the law in double has."""
-    sizes = np.abs(np.concatenate([X.ravel() for X in (*law, Z)]))
+    sizes = np.abs(np.concatenate([X.ravel() for X in jax.tree.leaves(numbers)]))
     if (largest := sizes[np.isfinite(sizes)].max()) > np.finfo(np.float32).max:
         raise ValueError(
             f"float cannot hold a coefficient of {largest:.3g}: use 'double'"
         )
-
-    def lost(dtype: type, slack: float) -> dict[str, str]:
-        F, B, C, D = (X.astype(dtype).astype(float) for X in law[:4])
-        rounded = System(np.eye(len(F)) + F, B, C, D, servo.law.dt)
-        return losses(design, replace(servo, law=rounded), weights, slack)
-
     if found := lost(np.float32, _SLACK):
         already = lost(float, 0.0)
         if new := [text for key, text in found.items() if key not in already]:

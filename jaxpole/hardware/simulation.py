@@ -20,7 +20,9 @@ from ..model.arrays import (
     record,
 )
 from ..model.notices import warn
+from ..model.plants.delays import DelaySystem
 from ..model.plants.discretization import discretize
+from ..model.plants.kinds import as_timed_system
 from ..model.plants.sampling import common_dt
 from ..model.plants.system import (
     System,
@@ -64,7 +66,7 @@ class Run:
 
 
 def simulate(
-    plant: SystemLike | Callable[..., Any],
+    plant: SystemLike | DelaySystem | Callable[..., Any],
     law: DigitalController,
     duration: float,
     *,
@@ -76,6 +78,7 @@ def simulate(
     state: State | None = None,
     rtol: float = 1e-8,
     stiff: bool | None = None,
+    **variables: Any,
 ) -> Run:
     """Run the law around a linear plant, or around dx/dt = f(x, u), y = output(x, u).
 
@@ -83,8 +86,9 @@ def simulate(
     The `disturbance` adds to u, or is the third argument of an f(x, u, d), and the `noise`
     adds to the measurements. These and the `reference` are each a number, a vector, an
     array with a row for each sample, or a function of time, and hold between samples.
+    So are the `variables` of a schedule, by name, which may also be functions of (t, y).
 
-    A linear plant is sampled exactly. f is integrated to `rtol`, by an explicit method
+    A linear plant is sampled by `discretize`, and its dead time starts empty. f is integrated to `rtol`, by an explicit method
     and, where that stalls, an implicit one; `stiff` picks one, and so compiles less. A run
     that fails holds NaN, with a warning on concrete input. Works under `jit`, `vmap` and
     `grad`, also in what the functions close over.
@@ -101,13 +105,17 @@ def simulate(
             raise ValueError(
                 "output is for a function f(x, u): a linear plant has its C"
             )
-        plant = _sampled(as_plant(plant), law)
-        states = plant.n_states
+        plant = as_timed_system(plant)
+        states, plant = plant.n_states, _sampled(plant, law)
     x0, t = as_vector("x0", x0, states), _times(duration, law, states)
     method = Method(law.dt, float(as_tolerance("rtol", rtol)), stiff)
     signals = [
         x if x is None or callable(x) else as_numbers(name, x)
-        for name, x in zip(_SIGNALS, (reference, disturbance, noise), strict=True)
+        for name, x in zip(
+            (*_SIGNALS, *_names(law)),
+            (reference, disturbance, noise, *law._named(variables)),
+            strict=True,
+        )
     ]
 
     def prepared(precision: Precision) -> Setup:
@@ -136,12 +144,15 @@ def _setup(
     (m, total), k = law._law.D.shape, len(law.track)
     x0, t, u = precision.cast((x0, t, np.zeros(m)))
     linear = isinstance(plant, System)
-    separate = not linear and _takes_three(plant)
-    sizes = k, None if separate else m, total - k
-    rows: list[Any] = [
-        over_time(*signal, t, precision)
-        for signal in zip(_SIGNALS, signals, sizes, strict=True)
-    ]
+    separate = not linear and _needs_more(plant, 2)
+    sizes = k, None if separate else m, total - k, *[1] * len(_names(law))
+
+    def rows_of(name: str, signal: Any, size: int | None) -> Any:
+        if name not in _SIGNALS and callable(signal) and _needs_more(signal, 1):
+            return as_snapshot(signal, t[0], np.zeros(total - k, t.dtype))
+        return over_time(name, signal, size, t, precision)
+
+    rows = list(map(rows_of, (*_SIGNALS, *_names(law)), signals, sizes))
     if not precision.traced and is_traced(rows):
         return rows
     if linear:
@@ -162,7 +173,9 @@ def _setup(
             * (not linear)
         )
     feedthrough &= not reads_state
-    r, d, noise = rows
+    (r, d, noise, *variables), states = rows, len(x0)
+    if linear:
+        x0 = namespace(x0).pad(x0, (0, plant.n_states - states))
     return Setup(
         plant,
         output,
@@ -172,29 +185,35 @@ def _setup(
         r,
         d,
         noise,
+        law._table,
+        variables,
+        states,
         reads_state,
         feedthrough,
         separate,
     )
 
 
-def _takes_three(f: Callable[..., Any]) -> bool:
+def _names(law: DigitalController) -> tuple[str, ...]:
+    return () if law._table is None else law._table.names
+
+
+def _needs_more(f: Callable[..., Any], arguments: int) -> bool:
     try:
-        inspect.signature(f).bind(0, 0)
+        inspect.signature(f).bind(*[0] * arguments)
     except TypeError:
         return True
     return False
 
 
-def _sampled(plant: System, law: DigitalController) -> System:
+def _sampled(plant: System | DelaySystem, law: DigitalController) -> System:
     if plant.n_inputs != len(law._law.D):
         raise ValueError(
             f"plant has {plant.n_inputs} input(s), but the law drives {len(law._law.D)}"
         )
-    if plant.dt is None:
-        return discretize(plant, law.dt)
-    common_dt(plant.dt, law.dt, "plant and law")
-    return plant
+    if plant.dt is not None:
+        common_dt(plant.dt, law.dt, "plant and law")
+    return as_plant(discretize(plant, law.dt) if plant.dt is None else plant)
 
 
 def _times(duration: Any, law: DigitalController, states: int) -> np.ndarray:

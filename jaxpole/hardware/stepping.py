@@ -14,6 +14,7 @@ from ..runtime.compiling import compiled
 from ..runtime.snapshots import Snapshot
 from .functions import Method
 from .law import Law, State
+from .tables import Table
 
 # Newton's steps on an algebraic loop. A linear one needs one for each limit that acts.
 _NEWTON_STEPS = 8
@@ -31,6 +32,11 @@ class Setup:
     reference: Float[Array, "#count k"]
     disturbance: Float[Array, "#count d"]
     noise: Float[Array, "#count p"]
+    table: Table | None
+    variables: list[Float[Array, "#count 1"] | Snapshot]
+    """A schedule's: rows, or a function of the time and the measurements."""
+    states: int = field(metadata=STATIC)
+    """How many are the plant's own. The rest hold its dead time."""
     reads_state: bool = field(metadata=STATIC)
     feedthrough: bool = field(metadata=STATIC)
     """Whether the measurements depend on u."""
@@ -43,7 +49,7 @@ def run_loop(
     setup: Setup, count: int, method: Method
 ) -> tuple[Array, Array, Array, Bool[Array, " count"]]:
     """x, y and u at each sample, and whether all has gone well up to it."""
-    plant, law = setup.plant, setup.law
+    plant, n = setup.plant, setup.states
     signals = setup.reference, setup.disturbance, setup.noise
 
     def sample(carry: tuple[Array, Array, State, Array], k: Array) -> tuple[Any, Any]:
@@ -60,8 +66,16 @@ def run_loop(
             return setup.output((x, held(u)[0]))
 
         def read(u: Array) -> Array:
-            return jnp.append(r, (x if setup.reads_state else outputs(u)) + noise)
+            return jnp.append(r, (x[:n] if setup.reads_state else outputs(u)) + noise)
 
+        def variable(given: Any) -> Array:
+            if not isinstance(given, Snapshot):
+                return given[k if len(given) > 1 else 0, 0]
+            return given(((k * method.dt).astype(x.dtype), read(state.u)[len(r) :]))[0]
+
+        law = setup.law
+        if setup.table is not None:
+            law = setup.table.at(law, list(map(variable, setup.variables)))[0]
         u = _consistent(law, state, read) if setup.feedthrough else state.u
         w = read(u)
         # The law would hold its output at an overflow, and so hide it.
@@ -69,7 +83,7 @@ def run_loop(
         state = law.step(state, w)
         y = outputs(state.u)
         sound &= jnp.isfinite(y).all()
-        rows = [jnp.where(sound, row, jnp.nan) for row in (x, y, state.u)]
+        rows = [jnp.where(sound, row, jnp.nan) for row in (x[:n], y, state.u)]
         if isinstance(plant, System):
             x = plant.A @ x + plant.B @ (state.u + d)
         else:

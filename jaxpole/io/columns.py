@@ -16,7 +16,7 @@ UNITS: dict[str, dict[str, Any]] = {
     "imaginary": {"im": 1},
 }
 _ROLES = {
-    "frequency": r"freq\w*|omega|ω|^[fw]",
+    "frequency": r"freq\w*|omega|^[fwω]",
     "real": r"real|re",
     "imaginary": r"imag\w*|im",
     "phase": r"phase|angle|arg",
@@ -29,7 +29,7 @@ _SPELLINGS = {
     "rad": r"rad|radians?",
     "abs": r"abs|lin|linear|ratio|ω|ohms?|[a-z]+/[a-z]+|(?<=[(\[])[1-](?=[)\]])",
 }
-ASKING = 'pass units, such as "Hz dB deg", "rad/s abs rad" or "Hz re im"'
+ASKING = "pass units='Hz dB deg', or 'rad/s abs rad', 'Hz re im' and the like"
 
 
 class Column(NamedTuple):

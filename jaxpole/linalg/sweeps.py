@@ -66,14 +66,15 @@ def closer(
 
 
 def summits(
-    curve: Curve, grid: Float[Array, " w"], count: int
+    curve: Curve, grid: Float[Array, " w"], count: int, heights: Array | None = None
 ) -> tuple[Float[Array, " count"], Bool[Array, " count"]]:
     """Where the `count` highest peaks are, and which of them exist. An end may be one.
 
     The grid must rise, and show each peak as a point above its two neighbours. The place
     is then found to about 1e-4 of their distance, and so the height to 1e-8. The places
-    have no derivative, and the first derivative of a peak's height needs none.
+    have no derivative, and the first derivative of a peak's height needs none. `heights`
+    is the curve on the grid, if that is known.
     """
-    heights = curve(grid)
+    heights = curve(grid) if heights is None else heights
     index, found = highest_peaks(heights, count)
     return closer(curve, _around(grid, index), _around(heights, index)), found

@@ -183,7 +183,7 @@ def each_port(system: Any, ports: np.ndarray) -> Any:
 
 
 def _close_delayed(loop: Loop, channel: Channel) -> Delayed:
-    (A, B, C, D), delays, _ = loop.plant.matrices
+    (A, B, C, D), delays, *_ = loop.plant.matrices
     (p, m), (z, w) = loop.plant.matrices.shape, channel.D.shape
 
     def padded(X: Array | None, *shape: int) -> Array:

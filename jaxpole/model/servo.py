@@ -63,7 +63,8 @@ class Servo:
     @property
     def plant(self) -> Any:
         """The plant as the controller sees it: state feedback measures the state."""
-        return measuring_state(self._plant) if self._reads_state else self._plant
+        read = self.law.n_inputs - len(self.track)
+        return measuring_state(self._plant, read) if self._reads_state else self._plant
 
     @property
     def controller(self) -> System:
@@ -83,9 +84,8 @@ class Servo:
         plant = as_any_plant(plant)
         dt = common_dt(plant.dt, self.law.dt, "plant and law")
         other = replace(self, law=at_dt(self.law, dt), _plant=with_dt(plant, dt))
-        require_gain_shape(
-            "the law", self.controller.D.shape, other.plant.matrices.shape[::-1]
-        )
+        read = plant.n_states if self._reads_state else plant.n_outputs
+        require_gain_shape("the law", self.controller.D.shape, (plant.n_inputs, read))
         return other
 
     def _closed(self, effort: bool) -> Any:
@@ -93,7 +93,7 @@ class Servo:
         (plant, law), k = in_one_precision(self._plant, self.law), len(self.track)
         whole, (p, m), read = plant.matrices, plant.matrices.shape, law.n_inputs - k
         if self._reads_state:
-            whole = with_state(whole)
+            whole = with_state(whole, read)
         elif isinstance(plant, System) and _is_singular(
             np.eye(m, dtype=law.D.dtype) - law.D[:, k:] @ plant.D
         ):

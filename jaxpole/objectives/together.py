@@ -67,9 +67,8 @@ def measured_together(
         for k, (key, (_, norm)) in enumerate(systems.items()):
             known[key] = _Measured(jax.tree.map(lambda x, k=k: x[k], found), norm)
     margins = [x for y in objectives for x in terms_of(y) if isinstance(x, Margin)]
-    for goal, x in zip(
-        margins, margins and margins_together(margins, loop, exact), strict=True
-    ):
+    figures = margins_together(margins, loop, exact) if margins else []
+    for goal, x in zip(margins, figures, strict=True):
         known[id(goal)] = _Measured(
             Estimate(x, jnp.zeros_like(x)) if exact else x, goal
         )

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..analysis.text import format_poles
+from ..linalg.frequency.encirclements import Encirclements
 from ..model.plants.delays import DelaySystem
 from ..model.plants.measured import Measured
 from ..model.plants.stacks import is_single, unstack
@@ -16,6 +17,8 @@ from .data import DesignData
 
 # A report shows so many of the rightmost roots.
 _SHOWN_ROOTS = 6
+# A doubt of the count that is this near 1 has stopped the search.
+_BINDING = 0.9
 
 
 def rightmost(roots: Any) -> str:
@@ -37,9 +40,11 @@ def what_was_checked(design: DesignData) -> list[str]:
             " or ".join(dict.fromkeys(getattr(x, name) for x in measured))
             for name in ("extent", "assumptions")
         )
+        step = _held_back(design)
         return [
             f"it holds on the measured points only ({extents}), assuming {assumed}, and "
-            "that the plant has no surprise below, between or beyond them"
+            "that the plant has no surprise below, between or beyond them",
+            *[f"the points bound the gain: to go further, {step}"] * bool(step),
         ]
     if design.targets is None or not plants_of(design, DelaySystem):
         return []
@@ -77,6 +82,10 @@ def own_cause(design: DesignData) -> tuple[str, str] | None:
     outside = design.margin is not None and not np.min(design.margin) > 0
     if outside and plants_of(design, Measured):
         return _uncounted(design)
+    if step := _held_back(design):
+        missed = "; ".join(repr(x) for x in design.limits if not x.met)
+        cause = f"no gain that the points can vouch for meets the limits: {missed}"
+        return cause, one_of(step, "loosen a limit")
     if not plants_of(design, DelaySystem):
         return None
     if design.targets is not None and np.any((others := _others(design)).real >= 0):
@@ -98,43 +107,51 @@ def own_cause(design: DesignData) -> tuple[str, str] | None:
     return None
 
 
-def _uncounted(design: DesignData) -> tuple[str, str]:
-    number = int(
-        np.argmin(np.nan_to_num(np.ravel(np.asarray(design.margin)), nan=-np.inf))
-    )
-    plant = unstack(design.plant)[number]
+def _count(design: DesignData, plant: Measured) -> Encirclements:
     with precision_of((plant, design.controller)) as precision:
-        count = jax.tree.map(
-            np.asarray, counted(*precision.cast((plant, design.controller)))[0]
-        )
-    omega, whose = (
-        np.asarray(plant.omega),
-        "" if is_single(design.plant) else f" of plant {number}",
+        found = counted(*precision.cast((plant, design.controller)))[0]
+    return jax.tree.map(np.asarray, found)
+
+
+def _gaps(plant: Measured, count: Encirclements, least: float) -> dict[str, str]:
+    """For each doubt from this size on, what the points lack, and where to measure."""
+    omega = np.asarray(plant.omega)
+    first, last = (f"{x:.4g} rad/s" for x in omega[[0, -1]])
+    span = "between {:.4g} and {:.4g} rad/s".format(*omega[count.widest + np.arange(2)])
+    every = (
+        (f"begin at {first}, where the loop is not yet at rest", f"below {first}"),
+        (f"lie too far apart {span}", f"closer {span}"),
+        (
+            f"end at {last}, where the loop's gain is still near 1 or above",
+            f"above {last}",
+        ),
     )
-    low, high = omega[count.widest + np.arange(2)]
-    early, coarse, late = ~(count.doubts < 1)
-    faults = {
-        f"begin at {omega[0]:.4g} rad/s, where the loop has not yet come to rest": (
-            early,
-            f"below {omega[0]:.4g} rad/s",
-        ),
-        f"lie too far apart between {low:.4g} and {high:.4g} rad/s": (
-            coarse,
-            f"closer between {low:.4g} and {high:.4g} rad/s",
-        ),
-        f"end at {omega[-1]:.4g} rad/s, where the loop's gain is still near 1 or above": (
-            late,
-            f"above {omega[-1]:.4g} rad/s",
-        ),
-    }
-    places = {fault: place for fault, (found, place) in faults.items() if found}
+    return dict(
+        x for x, doubt in zip(every, count.doubts, strict=True) if not doubt < least
+    )
+
+
+def _held_back(design: DesignData) -> str:
+    """Where to measure, if the points kept a stable loop from going further."""
+    for plant in plants_of(design, Measured):
+        if gaps := _gaps(plant, _count(design, plant), _BINDING):
+            return f"measure {' and '.join(gaps.values())}"
+    return ""
+
+
+def _uncounted(design: DesignData) -> tuple[str, str]:
+    margins = np.nan_to_num(np.ravel(np.asarray(design.margin)), nan=-np.inf)
+    plant = unstack(design.plant)[number := int(np.argmin(margins))]
+    count, whose = _count(design, plant), f" of plant {number}" * (len(margins) > 1)
     check = f"check the plant's {plant.assumptions}"
-    if not places:
-        cause = f"no stable loop was found: the best has {count.unstable:.0f} unstable pole(s) by the encirclements{whose}"
-        return cause, one_of(
-            check,
-            "give an init that is known to be stable",
-            "free more of the controller",
+    if gaps := _gaps(plant, count, 1):
+        return (
+            "the encirclements cannot be counted for the best gain, since the "
+            f"points{whose} {', and '.join(gaps)}",
+            one_of(f"measure {' and '.join(gaps.values())}", check),
         )
-    cause = f"the encirclements cannot be counted for the best gain, since the points{whose} {', and '.join(places)}"
-    return cause, one_of(f"measure {' and '.join(places.values())}", check)
+    return (
+        f"no stable loop was found: by the encirclements{whose}, the best has "
+        f"{count.unstable:.0f} unstable pole(s)",
+        one_of(check, "give a stable init", "free more of the controller"),
+    )

@@ -34,6 +34,7 @@ def tuned(plant, most_effort=5.0):
     return jp.place_region(plant, structure=jp.PID(terms="PI"), **options)
 
 
+@pytest.mark.slow
 def test_a_sampled_companion_form_is_tuned_truly():
     plant = jp.discretize(lags(1e4, 4), 5e-7)
     design = tuned(plant)

@@ -93,6 +93,7 @@ def test_norms_at_the_edges():
     assert jp.hinf_norm(jp.System(-np.eye(2), [1, 0], [-2, 0], 1)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_norms_under_transformations():
     def exact(zeta):
         return jnp.stack([0.5 / zeta / jnp.sqrt(1 - zeta**2), jnp.sqrt(0.75 / zeta)])

@@ -47,6 +47,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.slow
 def test_reverse_mode_agrees_with_central_differences(name):
     shape, design = DESIGNS[name]
     point, rng = data(*shape), np.random.default_rng(0)
@@ -59,7 +60,8 @@ def test_reverse_mode_agrees_with_central_differences(name):
     both = jax.jit(jax.value_and_grad(probe, argnums=range(5)))
     _, slopes = both(*point)
     for k, slope in enumerate(slopes):
-        step = 1e-5 * rng.normal(size=slope.shape)
+        # A minimum is placed to only half of the digits.
+        step = (1e-4 if name == "regional" else 1e-5) * rng.normal(size=slope.shape)
         up, down = (
             both(*point[:k], point[k] + h, *point[k + 1 :])[0] for h in (step, -step)
         )
@@ -76,6 +78,7 @@ def test_forward_and_second_derivatives_of_a_known_gain():
     np.testing.assert_allclose(both(-3.0), [[-6, -2], [2, 0]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_failed_member_never_poisons_the_gradient_of_its_batch():
     B = np.array([[0, 1.0], [1, 0], [np.nan, 1], [0, 2]])
 
@@ -108,6 +111,7 @@ def test_an_actuators_position_is_tuned_through_place():
     )
 
 
+@pytest.mark.slow
 def test_an_objective_may_close_over_a_traced_weight():
     def gain(weight):
         def objective(loop):

@@ -63,6 +63,7 @@ def compilations():
 
 
 @EACH_VERB
+@pytest.mark.slow
 def test_a_bad_member_leaves_its_batch_right(name):
     members = [problem(seed) for seed in range(5)]
     A, B, C, poles = map(np.stack, zip(*members, strict=True))
@@ -90,6 +91,7 @@ def test_an_approximate_design_stays_in_single_precision():
     assert design.status == jp.Status.APPROXIMATE and design.K.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_success_does_not_trip_debug_nans():
     verb, given = VERBS["continuation"], problem(0)
     with jax.debug_nans(True):
@@ -98,6 +100,7 @@ def test_a_success_does_not_trip_debug_nans():
     assert np.isnan(designs[1].stats.t) and len(designs[1].fixed_modes) == 0
 
 
+@pytest.mark.slow
 def test_new_values_do_not_recompile():
     def design(seed):
         A, B, C, poles = problem(seed)

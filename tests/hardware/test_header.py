@@ -46,9 +46,9 @@ def compiler(name):
     return shutil.which(name) or pytest.skip(f"needs the compiler {name}")
 
 
-def in_c(text, precision, u, w, folder):
+def in_c(text, precision, u, w, folder, program=PROGRAM):
     (folder / "law.h").write_text(text)
-    (folder / "main.c").write_text(PROGRAM)
+    (folder / "main.c").write_text(program)
     options = "-std=c99", "-O2", *STRICT, f"-DREAL={precision}", "main.c", "-o", "main"
     subprocess.run([compiler("cc"), *options], cwd=folder, check=True)
     dtype = np.float32 if precision == "float" else float

@@ -26,7 +26,9 @@ def test_no_field_is_left_out_of_the_file(kind):
     fields = (
         cls._fields if cls is jp.Path else [x.name for x in dataclasses.fields(cls)]
     )
-    assert {attributes.get(x, x) for x in [*entries.split(), *optional]} == set(fields)
+    code = {"family", "law", "measured_at"} if kind == "Coverage" else set()
+    saved = {attributes.get(x, x) for x in [*entries.split(), *optional]}
+    assert saved == set(fields) - code
 
 
 def test_an_optional_entry_is_written_only_when_it_says_something(monkeypatch):

@@ -104,7 +104,7 @@ def test_stations_in_a_mat_file(tmp_path, as_cells):
     if as_cells:
         saved = [{"inputs": i, "outputs": o} for i, o in stations]
     path = store(tmp_path / "x.mat", {"A": A, "B": np.eye(2), "stations": saved})
-    assert read_file(path).structure == jp.Decentralized([([0], [0, 1]), ([1], [1])])
+    assert read_file(path)[0].structure == jp.Decentralized([([0], [0, 1]), ([1], [1])])
 
 
 @pytest.mark.parametrize("ending", [".mat", ".npz", ".json"])
@@ -132,7 +132,7 @@ def test_unrelated_variables_do_not_spoil_a_mat_file(tmp_path, monkeypatch):
     path = store(tmp_path / "x.mat", others | PLANT)
     assert matrices(jp.load(path)) == matrices((A, B, C))
     with pytest.warns(UserWarning, match="no (order|region) is taken") as caught:
-        assert read_file(path).order == 0
+        assert read_file(path)[0].order == 0
     assert len(caught) == 2
     with pytest.raises(ValueError, match=r"C cannot be read.*limit"):
         jp.load(store(path, PLANT | {"C": others["image"]}))

@@ -134,6 +134,7 @@ def test_each_objective_improves_an_exact_design(objective, measure):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.05)], ids=["bfgs", "adam"])
+@pytest.mark.slow
 def test_abscissa_improves_a_regional_design(optimizer):
     plain = jp.place_region(F8.plant, F8.region)
     tuned = jp.place_region(
@@ -186,6 +187,7 @@ def test_robust_tuning_of_the_power_system():
     )
 
 
+@pytest.mark.slow
 def test_the_worst_case_and_the_mean_each_win_their_own_measure():
     plants = [([[a]], [[b]]) for a, b in ((1, 1), (-1, 3), (0, 2))]
 

@@ -27,6 +27,7 @@ def in_form(params, dt=0.0):
     return np.all((kp * ki > 0) & (N > 0.999) & (N < 100.1) & (time > 0.499 * dt))
 
 
+@pytest.mark.slow
 def test_planted_pids_are_matched_inside_the_form():
     rng = np.random.default_rng(1)
     planted = [machines.planted_pid(rng) for _ in range(6)]

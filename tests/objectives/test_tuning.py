@@ -111,6 +111,7 @@ def test_limits_on_other_plants_and_in_files(tmp_path):
     assert S.max() == pytest.approx(ceiling[0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_limits_need_no_objective_and_no_feasible_start(tmp_path):
     plant = jp.discretize(
         jp.System(np.eye(2, k=1) - np.eye(2), [0, 1], [1, 0], 0.1), 0.1

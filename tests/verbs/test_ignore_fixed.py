@@ -125,6 +125,7 @@ def test_robustness_ignores_what_the_design_ignored():
     assert jax.jit(lambda x: jp.robustness(x, [motor()]).share)(design) == 1
 
 
+@pytest.mark.slow
 def test_the_abscissa_skips_ignored_modes_and_norms_count_them():
     abscissa, region = jp.objectives.abscissa, jp.Region(min_decay=2, max_decay=50)
     design = jp.place_region(motor(), region, ignore_fixed=True, objective=abscissa)

@@ -37,6 +37,7 @@ def designed(plant, limits, **options):
     [{}, {"order": 1}, {"structure": jp.PID()}],
     ids=["static", "order", "PID"],
 )
+@pytest.mark.slow
 def test_lags_sampling_and_units_leave_the_gain_as_it_is(options):
     rng = np.random.default_rng(0)
     for _ in range(4):

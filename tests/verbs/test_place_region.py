@@ -88,6 +88,7 @@ def test_stabilising_never_passes_a_marginal_loop():
 
 
 @EACH_SOLVER
+@pytest.mark.slow
 def test_discrete_plant_with_feedthrough_and_every_kind_of_bound(solver):
     dt, limits = 0.1, {**REGION, "max_frequency": 11}
     mask = np.ones((2, 2))

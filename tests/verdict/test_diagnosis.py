@@ -116,7 +116,7 @@ def test_each_next_step_applies_to_its_call():
         (steps(output), ["order", "init", "approximate="], ["entries", "relax"]),
         (steps(output, structure=jp.Pattern([[1]])), ["entries"], []),
         (steps(output, region=region), ["relax="], ["approximate", "rtol", "float64"]),
-        (steps(output, structure=jp.PID(terms="PI")), ["terms"], ["order", "init"]),
+        (steps(output, structure=jp.PID(terms="PI")), ["terms", "init"], ["order"]),
         (steps(output, structure=jp.PID(), K=np.ones((1, 1))), ["order"], ["loops"]),
     ]:
         assert [x for x in wanted if x not in text] == []

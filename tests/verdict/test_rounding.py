@@ -40,6 +40,7 @@ def sensitive_plants(rng, count, decades=(0, 2.3)):
 
 
 @pytest.mark.parametrize("design", [searched, in_step])
+@pytest.mark.slow
 def test_single_precision_passes_no_gain_by_luck(design):
     # Rounding moves these poles by about rtol. Luck is rare, so it takes many plants.
     rng, count = np.random.default_rng(1), 20000
@@ -59,6 +60,7 @@ def one_by_one(A, B, poles):
 
 
 @pytest.mark.parametrize("design", [searched, one_by_one])
+@pytest.mark.slow
 def test_double_precision_passes_no_gain_by_luck(design):
     rng, count = np.random.default_rng(0), 600
     A, poles = sensitive_plants(rng, count, (3.5, 5.5))
@@ -83,6 +85,7 @@ def test_a_gain_that_misses_by_a_third_of_rtol_is_not_confirmed():
         assert not jax.jit(survives_rounding)(task, K, np.abs(poles).max()).all()
 
 
+@pytest.mark.slow
 def test_no_gain_meets_a_region_by_luck():
     # The homotopy leaves poles near the bounds, where a small error decides.
     rng, count = np.random.default_rng(0), 200

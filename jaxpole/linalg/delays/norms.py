@@ -6,6 +6,7 @@ ripple passes through them all. For several it errs high, by the size of the rip
 """
 
 from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,20 +22,22 @@ from ..frequency.peaks import peak_gain, singular_values, summit, tall
 from ..frequency.scans import Gains, peak_gains
 from ..sweeps import summits
 from ..tolerances import rounding_noise
-from .realisation import JUDGED, Delayed
+from .realisation import JUDGED, Delayed, Sweep
 from .roots import blur, grid_of
 
 constant = jax.lax.stop_gradient
 
-# The reach, in radians, of a search and of a verdict, and the step between their points.
-_SEARCHED, _JUDGED = (50.0, 0.8), (400.0, 0.4)
-_PEAKS, _JUDGED_PEAKS = 4, 64
+# The points that follow the phases, for one delay and for more, and the step between them.
+_SEARCHED, _JUDGED = (48, 352, 0.8), (1024, 3072, 0.4)
+_PEAKS, _JUDGED_PEAKS = 6, 64
+# A caller who asks for more points around the roots than this is a verdict.
+_FEW_POINTS, _MANY_POINTS = 24, 200
 # Two models whose energies differ by more than this share leave it unknown.
 _MOST_ERROR = 1e-2
 
 
 def _enclosed(
-    system: Delayed, reach: float, omega: Array
+    system: Delayed, reach: Array, omega: Array
 ) -> tuple[Complex[Array, "p m"], Float[Array, "p m"]]:
     """The response, and the most that the phases beyond the reach can add to each entry."""
     (p, m), lost = system.shape, blur(system, omega, reach)
@@ -47,11 +50,27 @@ def _enclosed(
     return G[:p, :m], jnp.where(jnp.all(passed[:, -1] > 0), ripple, jnp.inf)
 
 
-def _gains(gains: Gains, reach: float, system: Delayed, omega: Array) -> Array:
-    G, ripple = _enclosed(system, reach, omega)
+def _grid(
+    system: Delayed, points: int, density: tuple[int, int, float]
+) -> tuple[Array, Array]:
+    return grid_of(system, points, density[len(system.delays) > 1], density[2])
+
+
+def swept(system: Delayed, points: int = _FEW_POINTS) -> Delayed:
+    """With the sweep from which its peaks are sought."""
+    grid, reach = _grid(system, points, _JUDGED if points > _FEW_POINTS else _SEARCHED)
+    found = jax.vmap(partial(_enclosed, constant(system), reach))(grid)
+    return system._replace(sweep=Sweep(grid, reach, *found))
+
+
+def _bounded(gains: Gains, G: Array, ripple: Array) -> Array:
     finite = jnp.isfinite(ripple).all()
     added = gains(jnp.where(finite, ripple, 0).astype(G.dtype))[-1]
     return jnp.where(finite, gains(G)[-2:] + added, jnp.inf)
+
+
+def _gains(gains: Gains, reach: Array, system: Delayed, omega: Array) -> Array:
+    return _bounded(gains, *_enclosed(system, reach, omega))
 
 
 def _greatest(G: Array) -> Array:
@@ -63,19 +82,19 @@ def _greatest(G: Array) -> Array:
     return jnp.sqrt((a + b + gap) / 2)[None]
 
 
-def _summits(system: Delayed, gains: Gains, points: int) -> tuple[Array, Array, float]:
+def _summits(system: Delayed, gains: Gains, points: int) -> tuple[Array, Array, Array]:
     """Where the peaks are, which of them exist, and the reach that was followed."""
-    judged = points > 100
-    reach, step = _JUDGED if judged else _SEARCHED
-    count = _JUDGED_PEAKS * len(system.delays) if judged else _PEAKS
-    top = partial(
-        _gains,
+    judged, gains = (
+        points > _FEW_POINTS,
         _greatest if gains is singular_values else gains,
-        reach,
-        constant(system),
     )
-    grid = grid_of(system, points, reach, step)
-    return *summits(lambda x: jax.vmap(top)(x)[:, -1], grid, count), reach
+    system = constant(
+        swept(system, points) if judged or system.sweep is None else system
+    )
+    grid, reach, *known = cast(Sweep, system.sweep)
+    heights = jax.vmap(partial(_bounded, gains))(*known)[:, -1]
+    curve = jax.vmap(lambda omega: _gains(gains, reach, system, omega)[-1])
+    return *summits(curve, grid, _JUDGED_PEAKS if judged else _PEAKS, heights), reach
 
 
 def _flawed(system: Delayed, value: Array) -> Array:
@@ -86,12 +105,15 @@ def _flawed(system: Delayed, value: Array) -> Array:
 @tall.register
 def _(system: Delayed, discrete: bool) -> Delayed:
     p, m = system.shape
-    return system._replace(core=system.core.dual()) if p < m else system
+    return system.dual() if p < m else system
 
 
 @peak_gains.register
 def _peak_gains(
-    system: Delayed, discrete: bool, gains: Gains = singular_values, points: int = 24
+    system: Delayed,
+    discrete: bool,
+    gains: Gains = singular_values,
+    points: int = _FEW_POINTS,
 ) -> Float[Array, " k"]:
     omega, found, reach = _summits(system, gains, points)
     heights = jax.vmap(partial(_gains, gains, reach, system))(omega)
@@ -104,13 +126,13 @@ def _peak_gains(
 @peak_gain.register
 def _(system: Delayed, discrete: bool, softness: float = 0.0) -> Array:
     system = tall(system, discrete)
-    omega, found, reach = _summits(system, singular_values, 24)
+    omega, found, reach = _summits(system, singular_values, _FEW_POINTS)
 
-    def height(system: Delayed, omega: Array) -> Array:
-        return soft_max(_gains(singular_values, reach, system, omega), softness)
+    def height(given: tuple[Delayed, Array], omega: Array) -> Array:
+        return soft_max(_gains(singular_values, given[1], given[0], omega), softness)
 
-    bare = system._replace(spectrum=None)
-    heights = jnp.where(found, jax.vmap(partial(summit, height, bare))(omega), 0)
+    given: Any = Delayed(*system[:2]), reach
+    heights = jnp.where(found, jax.vmap(partial(summit, height, given))(omega), 0)
     return _flawed(system, soft_max(heights, softness))
 
 
@@ -118,7 +140,7 @@ def _(system: Delayed, discrete: bool, softness: float = 0.0) -> Array:
 def _(system: Delayed, discrete: bool) -> Estimate:
     """Each ripple within the reach is looked at closely. It is a sweep, and no proof."""
     system = tall(system, discrete)
-    omega, found, reach = _summits(system, singular_values, 200)
+    omega, found, reach = _summits(system, singular_values, _MANY_POINTS)
     height = partial(_gains, singular_values, reach)
     heights = jax.vmap(partial(height, constant(system)))(omega)[:, -1]
     value = height(system, omega[jnp.argmax(jnp.where(found, heights, 0))])[-1]
@@ -155,11 +177,8 @@ def _(system: Delayed, discrete: bool) -> Estimate:
 
 @crossovers.register
 def _(T: Delayed, dt: None) -> Crossovers:
-    reach, step = _SEARCHED
-    grid = grid_of(T, 96, reach, step)
-    found = crossings(
-        lambda x, omega: x.at(omega)[0, 0], T._replace(spectrum=None), grid
-    )
+    grid, reach = _grid(T, 96, _SEARCHED)
+    found = crossings(lambda x, omega: x.at(omega)[0, 0], Delayed(*T[:2]), grid)
 
     def leftmost(T: Delayed, omega: Array) -> Array:
         """Minus the lowest real value that the ripple reaches."""

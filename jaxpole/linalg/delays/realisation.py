@@ -27,6 +27,15 @@ def unit_delay(order: int) -> Realisation:
     return Realisation(-R, R[:, :1], R[:1], np.full((1, 1), (-1.0) ** order))
 
 
+class Sweep(NamedTuple):
+    """The response on a grid, which all the paths through one loop share."""
+
+    omega: Float[Array, " w"]
+    reach: Float[Array, ""]
+    response: Complex[Array, "w p m"]
+    ripple: Float[Array, "w p m"]
+
+
 class Delayed(NamedTuple):
     """It connects as a `Realisation` does, in NumPy or in JAX."""
 
@@ -34,6 +43,7 @@ class Delayed(NamedTuple):
     delays: Float[AnyArray, " d"]
     spectrum: Spectrum | None = None
     """Its roots, once they are known. Norms and step figures need them."""
+    sweep: Sweep | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -57,13 +67,24 @@ class Delayed(NamedTuple):
 
         p, m = self.shape
         core = self.core.select(with_ports(inputs, m), with_ports(outputs, p))
-        return self._replace(core=core)
+        if (sweep := self.sweep) is not None:
+            sweep = Sweep(*sweep[:2], *(X[:, outputs][:, :, inputs] for X in sweep[2:]))
+        return self._replace(core=core, sweep=sweep)
+
+    def dual(self) -> "Delayed":
+        if (sweep := self.sweep) is not None:
+            sweep = Sweep(*sweep[:2], sweep.response.mT, sweep.ripple.mT)
+        return self._replace(core=self.core.dual(), sweep=sweep)
 
     def affine(self, factor: float, offset: float) -> "Delayed":
         (A, B, C, D), (p, m) = self.core, self.shape
         rows = np.where(np.arange(len(D)) < p, factor, 1).astype(D.dtype)[:, None]
         own = np.pad(np.eye(p, m, dtype=D.dtype), (0, len(self.delays)))
-        return self._replace(core=Realisation(A, B, rows * C, rows * D + offset * own))
+        if (sweep := self.sweep) is not None:
+            response = factor * sweep.response + offset * own[:p, :m]
+            sweep = Sweep(*sweep[:2], response, abs(factor) * sweep.ripple)
+        core = Realisation(A, B, rows * C, rows * D + offset * own)
+        return self._replace(core=core, sweep=sweep)
 
     def beside(self, other: "Delayed | Realisation") -> "Delayed":
         other = as_delayed(other)

@@ -1,10 +1,10 @@
 """The rightmost roots of a system with delays, and a bound on all the others."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..basics import full_precision, or_one, perron_root
@@ -28,9 +28,13 @@ _MAX_SHIFTS = 30
 
 
 def grid_of(
-    system: Delayed, points: int, reach: float, step: float
-) -> Float[Array, " w"]:
-    """Frequencies at the roots, and at each `step` of each delay's phase up to `reach`."""
+    system: Delayed, points: int, count: int, step: float
+) -> tuple[Float[Array, " w"], Float[Array, ""]]:
+    """Frequencies around the roots, and `count` more that follow the delays' phases.
+
+    Each of those turns the longest delay that is still followed by `step`, until its phase
+    is at the reach, which is returned too. The more unlike the delays, the less that is.
+    """
     assert system.spectrum is not None
     A, spans = constant((system.core.A, system.spans))
     roots = constant(system.spectrum.roots)[: len(A) + SEARCHED]
@@ -39,14 +43,15 @@ def grid_of(
     own = eigvals(jnp.where(jnp.isfinite(A), A, 0)) if len(A) else roots[:0]
     noise = rounding_noise(A) * jnp.max(jnp.abs(own), initial=0)
     own = jnp.where(jnp.abs(own) > noise, own, -1 / jnp.max(spans))
-    # Equal delays share the work, as their points lie between one another.
-    phases = np.arange(step, reach + step, step)[:, None]
-    phases = phases - step * np.arange(len(spans)) / len(spans)
-    even = phases.astype(A.dtype) / spans
-    return jnp.sort(jnp.append(pole_grid(jnp.append(roots, own), points), even))
+    spans = -jnp.sort(-spans)
+    shares = jnp.cumsum(jnp.append(0, spans * jnp.diff(1 / spans, prepend=0)))
+    places = jnp.linspace(0, shares[-1], count + 1, dtype=spans.dtype)[1:]
+    reach = count * step / shares[-1]
+    even = reach * jnp.interp(places, shares, jnp.append(0, 1 / spans))
+    return jnp.sort(jnp.append(pole_grid(jnp.append(roots, own), points), even)), reach
 
 
-def blur(system: Delayed, s: Complex[Array, ""], reach: float) -> Float[Array, " d"]:
+def blur(system: Delayed, s: Complex[Array, ""], reach: Any) -> Float[Array, " d"]:
     """From 0 to 1, as each delay's phase passes from 0.8 of `reach` to all of it."""
     return jnp.clip(5 * constant(jnp.abs(s) * system.delays) / reach - 4, 0, 1)
 
@@ -77,7 +82,7 @@ def _beyond(system: Delayed, least: Array) -> tuple[Array, Array]:
     method moves the line until that holds.
     """
     fixed = constant(system)
-    grid = grid_of(fixed, 48, _TRUSTED / 0.8, 1.0)
+    grid, _ = grid_of(fixed, 48, 32 * min(len(system.delays), 4), 1.0)
     flat = -jnp.min(fixed.spans) / 10
 
     def shifted(state: tuple[Array, ...]) -> tuple[Array, ...]:

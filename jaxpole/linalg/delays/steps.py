@@ -165,7 +165,7 @@ class Runs(NamedTuple):
 
 def runs(system: Delayed, duration: Array, count: int) -> Runs:
     """Of `count` steps each, up to the duration at least. Cost: O((n + 5 d)^2) a step."""
-    system, duration = system._replace(spectrum=None), constant(duration)
+    system, duration = Delayed(*system[:2]), constant(duration)
     first = jnp.minimum(duration, _FIRST_RUN * jnp.min(constant(system.spans)))
     lengths = first * (duration / first) ** jnp.linspace(0, 1, _RUNS, dtype=first.dtype)
     steps = jax.vmap(partial(_aligned, system))(lengths / count)

@@ -22,6 +22,7 @@ constant = jax.lax.stop_gradient
 
 # Noise splits one peak into many.
 _PEAKS = 8
+_MOST_LIFT = 2.0
 
 
 class Samples(NamedTuple):
@@ -87,17 +88,23 @@ def _(system: Samples, discrete: bool) -> Samples:
     return system._replace(response=system.response.mT) if p < m else system
 
 
-def _peaks(system: Samples, gains: Gains) -> Float[Array, " k"]:
-    heights = jax.vmap(gains)(constant(system.response))[:, -1]
-    index, found = highest_peaks(heights, _PEAKS)
-    heights = jax.vmap(gains)(system.response[index])[:, -2:]
-    return _if_stable(system, jnp.where(found[:, None], heights, -jnp.inf).ravel())
-
-
 @peak_gains.register
 def _(system: Samples, discrete: bool, gains: Gains = singular_values, points: int = 0):
-    heights = _peaks(system, gains)
-    return jnp.where(jnp.isnan(heights), jnp.inf, heights)
+    """Each peak is lifted to the resonance that passes through its three points.
+
+    The highest point alone rises and falls as a peak moves, and so would trap a search.
+    """
+    heights = jax.vmap(gains)(constant(system.response))[:, -1]
+    index, found = highest_peaks(heights, _PEAKS)
+    inner = (index > 0) & (index < len(heights) - 1)
+    three = index[:, None] + inner[:, None] * np.arange(-1, 2)
+    heights = jax.vmap(jax.vmap(gains))(system.response[three])[..., -2:]
+    # One over the square of a resonance is a parabola.
+    left, _, right = ((heights[:, 1:2, -1] / or_one(heights[..., -1])) ** 2).T
+    lowest = 1 - (right - left) ** 2 / or_one(8 * (left + right - 2))
+    lifted = heights[:, 1] / jnp.sqrt(jnp.clip(lowest, _MOST_LIFT**-2, 1))[:, None]
+    pieces = _if_stable(system, jnp.where(found[:, None], lifted, -jnp.inf).ravel())
+    return jnp.where(jnp.isnan(pieces), jnp.inf, pieces)
 
 
 @peak_gain.register

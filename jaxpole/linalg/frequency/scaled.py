@@ -51,7 +51,7 @@ def _sharpened(M: Array, scales: Array, members: np.ndarray) -> Array:
         return scales * (into / out) ** (0.25 / 2**squarings).astype(out.dtype), None
 
     schedule = np.repeat(np.arange(1, _SQUARINGS + 1), _SWEEPS)
-    return jax.lax.scan(sweep, scales, schedule)[0]
+    return jax.lax.scan(sweep, scales, jnp.asarray(schedule))[0]
 
 
 def scaled_gains(

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...linalg.delays.norms import swept
 from ...linalg.delays.realisation import SEARCHED, Delayed, as_delayed
 from ...linalg.delays.roots import with_roots
 from ...linalg.realisation import Realisation
@@ -96,7 +97,7 @@ class DelaySystem(NonRational):
     def with_roots(
         self, matrices: Delayed, controller: Realisation, judged: bool
     ) -> Delayed:
-        return with_roots(matrices, judged)
+        return swept(with_roots(matrices, judged))
 
     def examined(self) -> Delayed:
         return with_roots(self.matrices)

@@ -102,7 +102,7 @@ class Family:
             else:
                 with precision_of(()):
                     matrices, dt = _matrices(self._code, point), self._dt
-            core, delays, _ = jax.tree.map(np.asarray, as_delayed(matrices))
+            core, delays, *_ = jax.tree.map(np.asarray, as_delayed(matrices))
             core = Realisation(*map(as_numbers, "ABCD", core))
             plant = unchecked_system(*core, dt)
             if len(delays):

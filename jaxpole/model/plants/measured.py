@@ -91,6 +91,10 @@ class Measured(NonRational):
         )
 
     @property
+    def n_states(self) -> int:
+        return 0
+
+    @property
     def matrices(self) -> Samples:
         return Samples(self.omega, self.response, self.dt)
 
@@ -100,7 +104,7 @@ class Measured(NonRational):
     def closed_like(self, matrices: Samples) -> "Measured":
         """A loop that is not known to be stable counts as having one unstable pole."""
         assert matrices.spectrum is not None
-        unstable = (matrices.spectrum.flaw != 0).astype(np.int32)
+        unstable = namespace(matrices).int32(matrices.spectrum.flaw != 0)
         return self.like(matrices, unstable=unstable, integrators=np.int32(0))
 
     def at(self, omega: AnyArray) -> AnyArray:

@@ -55,6 +55,10 @@ class NonRational(abc.ABC):
     def _times(self, other: Any, after: bool) -> Self: ...
 
     @property
+    @abc.abstractmethod
+    def n_states(self) -> int: ...
+
+    @property
     def n_inputs(self) -> int:
         return self.matrices.shape[1]
 

@@ -60,20 +60,20 @@ def counted(plant: Measured, controller: System) -> tuple[Encirclements, Spectru
     return count, count.spectrum()
 
 
-def with_state(matrices: Any) -> Any:
-    """With the states as further outputs."""
+def with_state(matrices: Any, count: int | None = None) -> Any:
+    """With the states, or the first so many, as further outputs."""
     (A, B, C, D), p = as_delayed(matrices).core, matrices.shape[0]
-    stack, identity = namespace(matrices).vstack, np.eye(len(A), dtype=A.dtype)
+    stack, identity = namespace(matrices).vstack, np.eye(len(A), dtype=A.dtype)[:count]
     core = Realisation(
-        A, B, stack([C[:p], identity, C[p:]]), stack([D[:p], 0 * B, D[p:]])
+        A, B, stack([C[:p], identity, C[p:]]), stack([D[:p], 0 * B[:count], D[p:]])
     )
     return core if isinstance(matrices, Realisation) else matrices._replace(core=core)
 
 
-def measuring_state(plant: Any) -> Any:
+def measuring_state(plant: Any, count: int | None = None) -> Any:
     """With the states in the place of its outputs."""
     states = slice(plant.n_outputs, None)
-    return like(plant, with_state(plant.matrices).select(slice(None), states))
+    return like(plant, with_state(plant.matrices, count).select(slice(None), states))
 
 
 def add_integrators(plant: AnySystemLike, outputs: Iterable[int] | None = None) -> Any:

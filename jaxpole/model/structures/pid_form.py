@@ -124,7 +124,8 @@ class PIDMap(ParametricMap):
         )
         kept = self._kept(self.filtered)
         ends = (jnp.where(kept, x, y) for x, y in zip(form, (low, high), strict=True))
-        return Interval(*ends, time), kept | ("filter_time" in self.ranges), time
+        low, high = ends
+        return Interval(low, high, time), kept | ("filter_time" in self.ranges), time
 
     def _curved(self, name: str, lead: Array, u: Array) -> Array:
         """`_side(...).value(u)`, in less code where no range or start can bear on it."""

@@ -33,7 +33,7 @@ def as_ranges(ranges: RangesLike | None, known: Iterable[str]) -> Ranges:
     found, known = {}, list(known)
     for name, ends in ranges.items():
         require_known("ranges", name, known)
-        if not np.iterable(ends) or isinstance(ends, str) or len(ends) != 2:
+        if not np.iterable(ends) or isinstance(ends, str) or len(list(ends)) != 2:
             raise ValueError(
                 f"the range of {name} must be (low, high), with None for an open end, "
                 f"but it is {ends!r:.60}"

@@ -14,7 +14,7 @@ from ...linalg.tolerances import epsilon
 class _Pivot(NamedTuple):
     weights: Array
     free: Array
-    count: Array
+    pivots: Array
     going: Array
 
 
@@ -52,8 +52,10 @@ def multipliers(
         noise = 16 * eps * (jnp.abs(b) + jnp.abs(Q) @ w)
         excess = jnp.where(usable & ~free, b - Q @ w - levels @ sums - noise, 0)
         joins = ~blocked & (excess > 0) & (index == jnp.argmax(excess))
-        going = (blocked | jnp.any(joins)) & (state.count < 4 * len(b))
-        return _Pivot(jnp.maximum(w, 0), free & ~leaves | joins, state.count + 1, going)
+        going = (blocked | jnp.any(joins)) & (state.pivots < 4 * len(b))
+        return _Pivot(
+            jnp.maximum(w, 0), free & ~leaves | joins, state.pivots + 1, going
+        )
 
     start = _Pivot(first, first > 0, jnp.zeros((), int), jnp.array(True))
     return jax.lax.while_loop(lambda state: state.going, pivot, start).weights
