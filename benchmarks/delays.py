@@ -65,7 +65,7 @@ def published():
 def slsqp_column(loops, unit, count=300):
     """From the small gains that Boyd, Hast and Astrom start with.
 
-    It needs the right `unit` for the gains. With others it stalls, or ends at an unstable loop.
+    It needs the right `unit` for the gains. With others it stalls, or ends unstable.
     """
     s = 1j * np.geomspace(1e-3, 1e3, count)
     G, bounds = (
@@ -102,8 +102,9 @@ def column():
         ours, theirs = in_turn([partial(median_time, x, 1) for x in (call, peer)], 3)
         print(
             f"Wood-Berry, {name}: cost {design.cost:.4f} in {ours:.2f} s and "
-            f"{design.stats.steps} steps, {ours / theirs:.2f} of SLSQP's {theirs:.2f} s for "
-            f"{peer():.4f}; peaks {peaks}, {unstable} unstable; compiling {compiling:.0f} s",
+            f"{design.stats.steps} steps, {ours / theirs:.2f} of SLSQP's "
+            f"{theirs:.2f} s for {peer():.4f}; peaks {peaks}, {unstable} unstable; "
+            f"compiling {compiling:.0f} s",
             flush=True,
         )
 
@@ -185,7 +186,8 @@ def batch(count=128):
         member = median_time(run, 1) / count
     print(
         f"PI on three lags and a dead time: {1e3 * alone:.0f} ms a warm call, compiling "
-        f"{compiling:.0f} s; {1e3 * member:.0f} ms in a batch, compiling {batch_compiling:.0f} s"
+        f"{compiling:.0f} s; {1e3 * member:.0f} ms in a batch, compiling "
+        f"{batch_compiling:.0f} s"
     )
 
 

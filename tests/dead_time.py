@@ -30,6 +30,7 @@ def roots(matrices, delays, nodes=60):
         shares = weights / (-delay - t + 1e-300)
         generator[:n] += np.kron(shares / shares.sum(), A)
     found = eigvals(generator)
+    found = found[np.abs(found) * max(delays) < nodes]  # The nodes resolve no others.
     return found[np.argsort(-found.real)]
 
 
@@ -45,7 +46,7 @@ class SingleLoop:
         self.late = np.polymul(num, closed + (D.item() - 1) * own)
 
     def grid(self, shift=0.0):
-        """Dense in the delay's phase while the gain is near 1, and logarithmic elsewhere."""
+        """Dense in the delay's phase while the gain is near 1, else logarithmic."""
         poles = np.concatenate(
             [np.roots(self.now), np.roots(np.polyadd(self.now, self.late))]
         )
@@ -198,7 +199,7 @@ SLOW_B = np.array([[-0.1], [-0.2], [0.1]])
 def state_delay_problems():
     """Of Gumussoy and Michiels (2011): from (w, u) to (z, x), and the least norm."""
     first = jp.DelaySystem(
-        [[[-1]], [[-0.5]], [[0]]],
+        [-1, -0.5, 0],
         [[[1, 0]], [[0, 0]], [[0, 1]]],
         [[1], [1]],
         [np.zeros((2, 2)), np.zeros((2, 2)), [[0, 1], [0, 0]]],

@@ -29,7 +29,9 @@ def delayed(system: AnySystemLike | MatrixLike, delays: MatrixLike) -> Any:
     Dead times at the inputs, at the outputs or at both keep the states as they are. Other
     matrices of delays need states for each row or for each column.
     """
-    if isinstance(system, list) and any(map(is_system, system)):
+    if isinstance(system, list) and any(
+        is_system(x) or is_nonrational(x) for x in system
+    ):
         return [delayed(x, delays) for x in system]
     plant = as_any_system(
         system if is_nonrational(system) else operand(system, (1, 1)), "system"
@@ -69,7 +71,7 @@ def _with_delays(plant: Any, delays: AnyArray) -> Delayed:
 
 
 def _by_rows(plant: System | DelaySystem, delays: AnyArray, dual: bool) -> Delayed:
-    """Each output from a copy of the plant, with the states and the delays that it needs."""
+    """Each output from a copy of the plant, with the states and delays that it needs."""
     whole = as_delayed(plant.matrices)
     whole = whole.dual() if dual else whole
     rows = []

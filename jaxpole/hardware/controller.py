@@ -291,8 +291,8 @@ def _as_servo(source: Any, track: Any) -> Servo:
         return error_servo(source.plant, source.controller, track)
     if not isinstance(source, Design) or source.controller is None:
         raise TypeError(
-            "source must be a Design, but not of place_delay, a Servo or a Loop; for a controller "
-            "of your own, pass output_servo(plant, controller)"
+            "source must be a Servo, a Loop, or a Design of any verb but place_delay; "
+            "for a controller of your own, pass output_servo(plant, controller)"
         )
     if source._verb == "place_observer":
         raise TypeError("source is an observer's gain: pass state_servo(plant, K, L)")

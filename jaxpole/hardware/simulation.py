@@ -88,10 +88,11 @@ def simulate(
     array with a row for each sample, or a function of time, and hold between samples.
     So are the `variables` of a schedule, by name, which may also be functions of (t, y).
 
-    A linear plant is sampled by `discretize`, and its dead time starts empty. f is integrated to `rtol`, by an explicit method
-    and, where that stalls, an implicit one; `stiff` picks one, and so compiles less. A run
-    that fails holds NaN, with a warning on concrete input. Works under `jit`, `vmap` and
-    `grad`, also in what the functions close over.
+    A linear plant is sampled by `discretize`, and its dead time starts empty. f is
+    integrated to `rtol`, by an explicit method and, where that stalls, an implicit one;
+    `stiff` picks one, and so compiles less. A run that fails holds NaN, with a warning on
+    concrete input. Works under `jit`, `vmap` and `grad`, also in what the functions close
+    over.
     """
     if not isinstance(law, DigitalController):
         raise TypeError(f"law must be a DigitalController, not a {type(law).__name__}")

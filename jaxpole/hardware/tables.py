@@ -96,7 +96,7 @@ def tabulated(
 
 
 def _holding_integrals(gains: Gains) -> Gains:
-    """With each integrator's gain before it, so that a change of the gain moves no output."""
+    """With each integrator's gain before it, so that a change of it moves no output."""
     F, B, C, D, M, Z = gains
     links, driven = (F != 0).any(axis=0), (C != 0).any(axis=0)
     alone = ~links.any(axis=0) & ~links.any(axis=1) & (driven.sum(axis=0) == 1)

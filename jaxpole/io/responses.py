@@ -133,7 +133,7 @@ def _table(
 
 
 def _header(above: list[list[str]]) -> list[str]:
-    """The last row that names the columns, with its units if they have a row of their own."""
+    """The last row that names the columns, with the units of any row below it."""
     if len(above) > 1 and len(above[-2]) == len(above[-1]) and _is_header(above[-2]):
         return [
             f"{name} ({unit})" if unit and unit != name else name

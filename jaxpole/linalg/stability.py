@@ -1,6 +1,6 @@
 """The poles of a stiff system, and whether it is stable as far as a precision can tell."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,3 +104,8 @@ class Spectrum(NamedTuple):
         """The exact roots, padded with minus infinity."""
         roots = jnp.where(self.exact, self.roots, -jnp.inf)
         return roots[jnp.argsort(-roots.real)]
+
+
+def if_stable(system: Any, value: Array) -> Array:
+    """A figure of a system that has its `spectrum`, or else what stands for one."""
+    return jnp.where(system.spectrum.flaw == 0, value, system.spectrum.flaw)

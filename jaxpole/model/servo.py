@@ -50,7 +50,8 @@ class Servo:
     - `law`: the controller to implement, from r followed by the measurements, to u
     - `plant` and `controller`: the feedback alone, u = -controller(y), for `loop_margins`
 
-    `law` is a `System`, and `loop` and `effort` are of the plant's kind. A servo is a pytree.
+    `law` is a `System`, and `loop` and `effort` are of the plant's kind. A servo is a
+    pytree.
     """
 
     law: System

@@ -78,7 +78,7 @@ class Norm(Objective):
 
     def estimate(self, loop: Loop) -> Estimate:
         if self.softness:
-            return Estimate(self.stand_in(loop), jnp.zeros((), loop.A.dtype))
+            return Estimate(self.stand_in(loop), jnp.zeros((), loop.K.dtype))
         checked = checked_impulse_energy if self.kind == "h2" else checked_peak_gain
         return checked(self.system(loop), loop.dt is not None)
 

@@ -29,7 +29,7 @@ from ..results.limits import measured_limits
 from ..solvers.region.gradient_projection import GradientProjectionFlow
 from ..verdict.ranges.requests import Review, review
 from ..verdict.ranges.survey import Survey
-from .delivery import run
+from .delivery import own_roots, run
 from .orders import lowest_order, orders_to_try
 from .plans import region_plan
 from .schedules import tuned_schedule
@@ -201,7 +201,9 @@ def _measured(
     return replace(
         design,
         plant=found.plants,
-        poles=found.poles,
+        poles=list(map(own_roots, found.poles))
+        if np.isneginf(found.poles.real).any()
+        else found.poles,
         margin=-found.values[0],
         cost=None
         if design.cost is None

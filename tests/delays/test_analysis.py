@@ -204,7 +204,7 @@ def test_a_discrete_plant_is_delayed_by_whole_samples():
 
 
 def test_a_delay_inside_a_loop_is_sampled_with_a_warning():
-    plant = jp.DelaySystem([[[-1]], [[-0.5]]], 1, delays=[0, 1])
+    plant = jp.DelaySystem([-1, -0.5], 1, delays=[0, 1])
     with pytest.warns(UserWarning, match="Pade model"):
         sampled = jp.discretize(plant, 0.1)
     assert response(sampled, np.ones(1)).item() == pytest.approx(1 / 1.5)

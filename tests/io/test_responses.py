@@ -57,7 +57,8 @@ LAYOUTS = {
     ),
     "older bode 100": table(
         "---Setup---\nStart Frequency (Hz): 1\n-----\nFrequency (Hz),TR1: Gain (Real),"
-        "TR1: Gain (Imag),TR1: Gain (dB),TR2: Gain (Real),TR2: Gain (Imag),TR2: Gain (Degree)",
+        "TR1: Gain (Imag),TR1: Gain (dB),TR2: Gain (Real),TR2: Gain (Imag),"
+        "TR2: Gain (Degree)",
         *(HZ, G.real, G.imag, DB, G.real, G.imag, DEG),
     ),
     "siglent": table(
@@ -79,7 +80,9 @@ def test_each_layout_gives_the_response(name, encoding, tmp_path):
 
 
 def test_channels_are_outputs_and_runs_are_plants(tmp_path):
-    names = "Frequency(Hz),CH2 Amplitude(dB),CH2 Phase(Deg),CH3 Amplitude(dB),CH3 Phase(Deg)"
+    names = "Frequency(Hz)" + "".join(
+        f",CH{k} Amplitude(dB),CH{k} Phase(Deg)" for k in "23"
+    )
     plant = loaded(tmp_path, table(names, HZ, DB, DEG, DB + 20, -DEG), unstable=1)
     np.testing.assert_allclose(plant.response[..., 0], np.c_[G, 10 * G.conj()])
     assert plant.unstable == 1

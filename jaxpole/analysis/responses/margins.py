@@ -59,7 +59,7 @@ class LoopMargins(_Figures):
       loop's Nyquist curve from -1
 
     Each has an entry for each input; for several plants, a row for each plant. It
-    unpacks into those five. Where a concrete, rational plant has an unstable loop, it also has:
+    unpacks into those five. For an unstable loop on a concrete, rational plant, it has:
 
     - `stable_gains`: nested lists, with the ranges of factors that make each loop stable
     - `signed_phase`: the phase margin as a Bode plot shows it, negative past -180 degrees

@@ -20,6 +20,7 @@ from ..frequency.crossovers import Crossovers, crossovers
 from ..frequency.energy import impulse_energy
 from ..frequency.peaks import peak_gain, singular_values, summit, tall
 from ..frequency.scans import Gains, peak_gains
+from ..stability import if_stable
 from ..sweeps import summits
 from ..tolerances import rounding_noise
 from .realisation import JUDGED, Delayed, Sweep
@@ -97,11 +98,6 @@ def _summits(system: Delayed, gains: Gains, points: int) -> tuple[Array, Array, 
     return *summits(curve, grid, _JUDGED_PEAKS if judged else _PEAKS, heights), reach
 
 
-def _flawed(system: Delayed, value: Array) -> Array:
-    assert system.spectrum is not None
-    return jnp.where(system.spectrum.flaw == 0, value, system.spectrum.flaw)
-
-
 @tall.register
 def _(system: Delayed, discrete: bool) -> Delayed:
     p, m = system.shape
@@ -117,10 +113,8 @@ def _peak_gains(
 ) -> Float[Array, " k"]:
     omega, found, reach = _summits(system, gains, points)
     heights = jax.vmap(partial(_gains, gains, reach, system))(omega)
-    heights = jnp.where(found[:, None], heights, -jnp.inf).ravel()
-    return jnp.where(
-        jnp.isnan(_flawed(system, 0 * omega[0])), jnp.inf, _flawed(system, heights)
-    )
+    pieces = if_stable(system, jnp.where(found[:, None], heights, -jnp.inf).ravel())
+    return jnp.where(jnp.isnan(pieces), jnp.inf, pieces)
 
 
 @peak_gain.register
@@ -133,7 +127,7 @@ def _(system: Delayed, discrete: bool, softness: float = 0.0) -> Array:
 
     given: Any = Delayed(*system[:2]), reach
     heights = jnp.where(found, jax.vmap(partial(summit, height, given))(omega), 0)
-    return _flawed(system, soft_max(heights, softness))
+    return if_stable(system, soft_max(heights, softness))
 
 
 @checked_peak_gain.register
@@ -145,7 +139,7 @@ def _(system: Delayed, discrete: bool) -> Estimate:
     heights = jax.vmap(partial(height, constant(system)))(omega)[:, -1]
     value = height(system, omega[jnp.argmax(jnp.where(found, heights, 0))])[-1]
     # In a stable loop, only a ripple that could not be bounded is infinite.
-    value = _flawed(system, jnp.where(jnp.isinf(value), jnp.nan, value))
+    value = if_stable(system, jnp.where(jnp.isinf(value), jnp.nan, value))
     error = jnp.where(jnp.isfinite(value), rounding_noise(value) * value, 0)
     return Estimate(value, constant(error))
 
@@ -154,7 +148,7 @@ def between_models(system: Delayed, values: list[Array]) -> Array:
     """An energy, from its values on the `models`: the greater, or NaN if they differ."""
     both = jnp.stack(values)
     high, low = soft_max(both), jnp.min(both)
-    return _flawed(system, jnp.where(high > low * (1 + _MOST_ERROR), jnp.nan, high))
+    return if_stable(system, jnp.where(high > low * (1 + _MOST_ERROR), jnp.nan, high))
 
 
 # Their energies converge faster than any power of the order, for one delay (Provoost and

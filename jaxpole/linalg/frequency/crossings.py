@@ -59,7 +59,7 @@ def crossings(response: Response, system: Any, grid: Float[Array, " w"]) -> Cros
     """As `crossovers`, for T = `response(system, omega)`.
 
     It keeps the gain crossovers with the least phase margin, and the phase crossovers with
-    the least factors up and down. The grid must part them, but for a pair that all but meet.
+    the least factors up and down. The grid must part them, except a pair that nearly meet.
     """
     curve, noise = jax.vmap(partial(response, constant(system))), rounding_noise(grid)
     grid, T = _with_near_misses(curve, grid)

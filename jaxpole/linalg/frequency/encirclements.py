@@ -30,7 +30,7 @@ class Encirclements(NamedTuple):
     unstable: Float[Array, ""]
     """How many poles are. It means nothing unless each doubt is below 1."""
     doubts: Float[Array, " 3"]
-    """That the points begin too late, that they lie too far apart, that they end too soon."""
+    """That the points begin too late, lie too far apart, and end too soon."""
     widest: Array
     """The point after which the step is most in doubt."""
     distance: Float[Array, ""]

@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex, Float
 
 from ..basics import AnyArray, namespace, or_one, soft_max, squared
 from ..realisation import Realisation
-from ..stability import Spectrum
+from ..stability import Spectrum, if_stable
 from ..sweeps import highest_peaks
 from .checks import Estimate, checked_impulse_energy, checked_peak_gain
 from .crossings import crossings
@@ -77,11 +77,6 @@ class Samples(NamedTuple):
         return self._replace(response=self.of(other) @ self.response)
 
 
-def _if_stable(system: Samples, value: Array) -> Array:
-    assert system.spectrum is not None
-    return jnp.where(system.spectrum.flaw == 0, value, system.spectrum.flaw)
-
-
 @tall.register
 def _(system: Samples, discrete: bool) -> Samples:
     p, m = system.shape
@@ -103,14 +98,14 @@ def _(system: Samples, discrete: bool, gains: Gains = singular_values, points: i
     left, _, right = ((heights[:, 1:2, -1] / or_one(heights[..., -1])) ** 2).T
     lowest = 1 - (right - left) ** 2 / or_one(8 * (left + right - 2))
     lifted = heights[:, 1] / jnp.sqrt(jnp.clip(lowest, _MOST_LIFT**-2, 1))[:, None]
-    pieces = _if_stable(system, jnp.where(found[:, None], lifted, -jnp.inf).ravel())
+    pieces = if_stable(system, jnp.where(found[:, None], lifted, -jnp.inf).ravel())
     return jnp.where(jnp.isnan(pieces), jnp.inf, pieces)
 
 
 @peak_gain.register
 def _peak(system: Samples, discrete: bool, softness: float = 0.0) -> Array:
     gains = jax.vmap(singular_values)(tall(system, discrete).response)
-    return _if_stable(system, soft_max(gains.ravel(), softness))
+    return if_stable(system, soft_max(gains.ravel(), softness))
 
 
 @checked_peak_gain.register
@@ -122,7 +117,7 @@ def _(system: Samples, discrete: bool) -> Estimate:
 def _energy(system: Samples, discrete: bool) -> Array:
     """Within the measured band."""
     power = jnp.trapezoid(jnp.sum(squared(system.response), axis=(1, 2)), system.omega)
-    return _if_stable(system, jnp.sqrt(power * (system.dt if discrete else 1) / jnp.pi))
+    return if_stable(system, jnp.sqrt(power * (system.dt if discrete else 1) / jnp.pi))
 
 
 @checked_impulse_energy.register

@@ -55,9 +55,10 @@ class DelaySystem(NonRational):
             raise ValueError(
                 f"delays must list a time for each term, but has shape {times.shape}"
             )
-        stacks = [
-            _as_terms(*x, len(times)) for x in zip("ABCD", (A, B, C, D), strict=True)
-        ]
+        # For one state, a term may be a number.
+        scalar = as_numbers("A", A).shape == times.shape != (1,)
+        given = zip("ABCD", (A, B, C, D), strict=True)
+        stacks = [_as_terms(*x, len(times), scalar) for x in given]
         # A System checks the shapes, and fills in C and D.
         first = System(*(X if X is None or X.ndim < 3 else X[0] for X in stacks))
         stacked = [X is not None and X.ndim == 3 for X in stacks]
@@ -185,12 +186,12 @@ def _continuous(*systems: Any) -> list[Delayed]:
     return list(in_one_precision(*(as_delayed(x.matrices) for x in systems)))
 
 
-def _as_terms(name: str, value: Any, count: int) -> AnyArray | None:
+def _as_terms(name: str, value: Any, count: int, scalar: bool) -> AnyArray | None:
     if value is None:
         return None
     X = as_numbers(name, value)
-    if name == "A" and X.ndim == 1 and len(X) == count > 1:
-        raise ValueError("A must list matrices: for one state write [[[a0]], [[a1]]]")
+    if scalar and X.shape == (count,):
+        return X[:, None, None]
     if X.ndim > 3 or (X.ndim == 3 and len(X) != count):
         raise ValueError(
             f"{name} must be a matrix, or list one for each of the {count} delays, but "

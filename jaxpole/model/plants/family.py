@@ -36,9 +36,10 @@ class Family:
     """The plants `fn(**values)`, for all values in the ranges, such as `R=(0.5, 10)`.
 
     Write `fn` with `jax.numpy`; it may call `tf`, `linearize`, `discretize` and
-    `delayed`. It is traced once, here, so later changes to what it reads do not reach the family. A
-    function that cannot be traced is called with numbers: its family can be searched,
-    but nothing can be proved of it. All members have one shape and one sampling time.
+    `delayed`. It is traced once, here, so later changes to what it reads do not reach the
+    family. A function that cannot be traced is called with numbers. Its family, and one
+    with dead time, can be searched, but nothing can be proved of it. All members have one
+    shape and one sampling time.
     """
 
     def __init__(

@@ -13,8 +13,10 @@ def is_nonrational(value: Any) -> bool:
 
 
 def holds_batch(plant: Any) -> bool:
-    if isinstance(plant, NonRational):
-        return plant.matrices[isinstance(plant, DelaySystem)].ndim > 1
+    if isinstance(plant, DelaySystem):
+        return plant.delays.ndim > 1
+    if isinstance(plant, Measured):
+        return plant.omega.ndim > 1
     return isinstance(plant, System) and plant.A.ndim > 2
 
 

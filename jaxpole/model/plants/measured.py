@@ -27,7 +27,7 @@ from .system import System
 
 # Integrators are read from the slope over this factor in frequency. A lag with less than
 # this share of an integrator's slope is still near enough to rest for Nyquist's count.
-_SPAN, _INTEGRATES = 3.0, 0.7
+_SPAN, _INTEGRATES, _SCATTER = 3.0, 0.7, 0.1
 # Frequencies that agree this well are the same.
 _RTOL = 1e-6
 
@@ -111,20 +111,21 @@ class Measured(NonRational):
         """The response at some of the measured frequencies; traced, NaN at others."""
         xp = namespace(self, omega)
         index = xp.argmin(xp.abs(omega[:, None] / self.omega - 1), axis=1)
-        known = xp.abs(omega / self.omega[index] - 1) <= _RTOL
+        known = xp.abs(omega / xp.asarray(self.omega)[index] - 1) <= _RTOL
         if not is_traced(known) and not known.all():
             raise ValueError(
                 f"the plant was not measured at omega={omega[~known][0]:.6g}: ask for the "
                 "frequencies in its .omega"
             )
-        return xp.where(known[:, None, None], self.response[index], np.nan)
+        return xp.where(known[:, None, None], xp.asarray(self.response)[index], np.nan)
 
     def model(self) -> Realisation:
         """One lag for each input. It gives a search its units, and is no fit.
 
         Its corner is where the response has first turned by 45 degrees.
         """
-        xp, omega, G = namespace(self), self.omega, self.response
+        xp = namespace(self)
+        omega, G = xp.asarray(self.omega), xp.asarray(self.response)
         turned = xp.cumsum(xp.angle(xp.sum(G[1:] * G[:-1].conj(), axis=(1, 2))))
         middle, bent = xp.sqrt(omega[0] * omega[-1]), xp.abs(turned) > np.pi / 4
         low, high = (
@@ -186,8 +187,8 @@ class Measured(NonRational):
         if is_traced(self) or np.ndim(self.omega) != 1:
             return f"Measured(response: {np.shape(self.response)})"
         return (
-            f"Measured({self.n_inputs} input(s), {self.n_outputs} output(s), {self.extent}, "
-            f"{self.assumptions}, {time_domain(self.dt)})"
+            f"Measured({self.n_inputs} input(s), {self.n_outputs} output(s), "
+            f"{self.extent}, {self.assumptions}, {time_domain(self.dt)})"
         )
 
     @property
@@ -198,7 +199,8 @@ class Measured(NonRational):
     @property
     def assumptions(self) -> str:
         read = " (read from the lowest frequencies)" * bool(self._guessed)
-        return f"{self.unstable} unstable pole(s) and {self.integrators} integrator(s){read}"
+        integrators = f"{self.integrators} integrator(s){read}"
+        return f"{self.unstable} unstable pole(s) and {integrators}"
 
 
 _FIELDS = "omega", "response", "unstable", "integrators", "dt", "_guessed"
@@ -278,17 +280,25 @@ def _as_points(omega: Any, response: Any, dt: Any) -> tuple[AnyArray, AnyArray]:
 
 
 def _integrators(omega: AnyArray, response: AnyArray) -> AnyArray:
-    """Each singular value falls as 1 / omega for each of its own."""
+    """As many as the singular values fall by powers of omega together, or any entry."""
     xp, (omega, response) = namespace(omega, response), _fixed(omega, response)
-    low = ((omega <= _SPAN * omega[0]) | (np.arange(len(omega)) < 2))[:, None]
-    gains = xp.linalg.svd(response, compute_uv=False)
-    x = xp.log(omega)[:, None]
-    x = low * (x - xp.sum(low * x) / xp.sum(low))
-    # A direction that the plant lacks holds only rounding.
-    real = gains[0] > 1e-6 * gains[0, 0]
-    slopes = -xp.sum(x * xp.log(gains + (gains == 0)), axis=0) / xp.sum(x * x)
-    slopes = xp.where(real, xp.maximum(slopes, 0), 0)
-    return xp.sum(xp.floor(slopes + 1 - _INTEGRATES)).astype(np.int32)
+    low = ((omega <= _SPAN * omega[0]) | (np.arange(len(omega)) < 3))[:, None]
+
+    def centred(values: AnyArray) -> AnyArray:
+        logs = xp.log(values + (values == 0))
+        return low * (logs - xp.sum(low * logs, axis=0) / xp.sum(low))
+
+    def powers(gains: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """And whether each curve is a line, as one of mere noise or rounding is not."""
+        x, y = centred(omega[:, None]), centred(gains)
+        slopes = xp.sum(x * y, axis=0) / xp.sum(x * x)
+        straight = xp.sum((y - slopes * x) ** 2, axis=0) < _SCATTER**2 * xp.sum(low)
+        return xp.floor(xp.maximum(-slopes, 0) + 1 - _INTEGRATES), straight
+
+    own, straight = powers(xp.linalg.svd(response, compute_uv=False))
+    together = own[0] + xp.sum((own * straight)[1:])
+    own, straight = powers(xp.abs(response).reshape(len(omega), -1))
+    return xp.maximum(together, xp.max(own * straight)).astype(np.int32)
 
 
 def _fixed(*arrays: AnyArray) -> Any:
