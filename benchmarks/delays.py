@@ -1,6 +1,6 @@
 """Dead time and measured data: python -m benchmarks.delays [published] [column] [soak]
 
-Every call has default settings, and is judged again with NumPy alone.
+Every design is judged again with NumPy alone.
 """
 
 import sys
@@ -128,6 +128,7 @@ def drawn_plant(rng):
 
 
 def soak(count=2000, seed=0):
+    """With one start each, as failures would take most of the time."""
     rng, tally = np.random.default_rng(seed), Counter()
     for k in range(count):
         kind, num, den, delay = drawn_plant(rng)
@@ -149,7 +150,9 @@ def soak(count=2000, seed=0):
             ),
             dict(order=1),
         ][k % 4]
-        design = jp.place_region(plant, jp.Region(decay), throw=False, **request)
+        design = jp.place_region(
+            plant, jp.Region(decay), starts=1, throw=False, **request
+        )
         outcome = "not found"
         if design.success:
             loop = problems.SingleLoop(num, den, delay, design.controller)

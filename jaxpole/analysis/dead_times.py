@@ -1,7 +1,7 @@
 """Dead time at a plant's inputs, or in the entries of its transfer matrix."""
 
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,7 +32,7 @@ def delayed(system: AnySystemLike | MatrixLike, delays: MatrixLike) -> Any:
     if isinstance(system, list) and any(
         is_system(x) or is_nonrational(x) for x in system
     ):
-        return [delayed(x, delays) for x in system]
+        return [delayed(x, delays) for x in cast(list[Any], system)]
     plant = as_any_system(
         system if is_nonrational(system) else operand(system, (1, 1)), "system"
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import field, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -184,7 +184,7 @@ def conclude(
         )
         if has_kind(task.plants):
             # The listed roots are not all, and the margin speaks of every one.
-            poles = (measured.violation - region.min_decay + 0j,)
+            poles = (measured.violation - cast(Array, region.min_decay) + 0j,)
         widen = partial(region_holding, poles, task.plants[0].dt)
         region = when(status == Status.APPROXIMATE, widen, region)
     return best._replace(status=status, obstacles=obstacles, region=region)

@@ -274,7 +274,7 @@ def _gains(built: Any, given: Servo, schedule: Schedule, points: np.ndarray) -> 
         columns = np.append(given.track, len(servo.track) + np.arange(len(servo.track)))
         law = System(*servo.law.matrices.select(columns, slice(None)), servo.law.dt)
         law = built(replace(given, law=law))[1]
-        return Gains(*law[:5], resting(law))
+        return Gains._make((*law[:5], resting(law)))
 
     with precision_of(()):
         return _in_double(jax.jit(jax.vmap(at))(points))

@@ -227,7 +227,7 @@ def header(
     number, gains, at, first = partial(_number, real), "", [], []
     if table is not None:
         (*matrices, Z), size, gains = _scheduled(name, real, table)
-        law, at = Law(*matrices, *law[5:]), _names("at", len(table.names))
+        law, at = Law._make((*matrices, *law[5:])), _names("at", len(table.names))
         first = [f"{real} c[{size}];", f"{name}_gains(at, c);"]
 
     def products(row: np.ndarray, names: Sequence[str]) -> str:

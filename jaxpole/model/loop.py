@@ -186,7 +186,7 @@ def _close_delayed(loop: Loop, channel: Channel) -> Delayed:
     (A, B, C, D), delays, *_ = loop.plant.matrices
     (p, m), (z, w) = loop.plant.matrices.shape, channel.D.shape
 
-    def padded(X: Array | None, *shape: int) -> Array:
+    def padded(X: Any, *shape: int) -> Array:
         X = D[:0, :0] if X is None else X
         return jnp.pad(X, [(0, k - j) for j, k in zip(X.shape, shape, strict=True)])
 

@@ -363,7 +363,7 @@ def _as_controller(value: Any, rows: int, columns: tuple[int, ...]) -> System:
     return static_gain(_as_gain("controller", value, rows, columns))
 
 
-def _plant_and_controller(value: Any) -> tuple[System, System]:
+def _plant_and_controller(value: Any) -> tuple[AnySystem, System]:
     if getattr(value, "controller", None) is None:
         raise TypeError("output_servo takes a design, or a plant and a controller")
     if not isinstance(value.plant, AnySystem):

@@ -87,9 +87,9 @@ def frequency(
     """
     loop = _system(system)
     labels, ax = _labels(system, loop, names), axes_or_new(ax)
-    if omega is None:
-        measured = isinstance(loop, Measured)
-        omega = loop.omega if measured else frequencies(_corners(loop), loop.dt, 30)
+    if omega is None and isinstance(loop, Measured):
+        omega = np.asarray(loop.omega)
+    omega = frequencies(_corners(loop), loop.dt, 30) if omega is None else omega
     G = np.asarray(frequency_response(loop, omega))
     if phase:
         values, label = np.degrees(np.unwrap(np.angle(G), axis=0)), "phase (degrees)"

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..analysis.text import format_poles
 from ..linalg.frequency.encirclements import Encirclements
+from ..model.arrays import AnyArray
 from ..model.plants.delays import DelaySystem
 from ..model.plants.measured import Measured
 from ..model.plants.stacks import is_single, unstack
@@ -60,7 +61,7 @@ def _rows(design: DesignData) -> list[np.ndarray]:
     )
 
 
-def _others(design: DesignData) -> np.ndarray:
+def _others(design: DesignData) -> AnyArray:
     """The roots that answer for no target."""
     from scipy.optimize import linear_sum_assignment
 
@@ -73,7 +74,7 @@ def _others(design: DesignData) -> np.ndarray:
     return np.concatenate(found)
 
 
-def _first(roots: np.ndarray) -> str:
+def _first(roots: AnyArray) -> str:
     return format_poles(roots[roots.real == roots.real.max()])
 
 
@@ -93,11 +94,11 @@ def own_cause(design: DesignData) -> tuple[str, str] | None:
             f"beside the targets, the dead time leaves unstable roots at {_first(others)}",
             one_of("ask for slower poles", "call place_region, which binds every root"),
         )
-    roots = np.concatenate(_rows(design)).real
+    roots = np.real(np.concatenate(_rows(design)))
     if (
         outside
         and design.region is not None
-        and np.all(roots < -design.region.min_decay)
+        and np.all(roots + design.region.min_decay < 0)
     ):
         return (
             "the roots at high frequency are not known to be inside the region, since the "

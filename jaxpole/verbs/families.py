@@ -202,7 +202,7 @@ def _measured(
         design,
         plant=found.plants,
         poles=list(map(own_roots, found.poles))
-        if np.isneginf(found.poles.real).any()
+        if np.isneginf(np.real(found.poles)).any()
         else found.poles,
         margin=-found.values[0],
         cost=None

@@ -81,7 +81,11 @@ def place(
             measuring_state(as_timed_system(A)),
             cast(Any, B if poles is None else poles),
             objective=None if objective is ... else objective,
-            **dict(solver=solver, init=init, starts=starts, seed=seed, rtol=rtol),
+            solver=solver,
+            init=init,
+            starts=starts,
+            seed=seed,
+            rtol=rtol,
             throw=False,
         )
         return checked(replace(design, _verb="place"), throw)

@@ -54,7 +54,8 @@ def _enclosed(
 def _grid(
     system: Delayed, points: int, density: tuple[int, int, float]
 ) -> tuple[Array, Array]:
-    return grid_of(system, points, density[len(system.delays) > 1], density[2])
+    one, several, step = density
+    return grid_of(system, points, several if len(system.delays) > 1 else one, step)
 
 
 def swept(system: Delayed, points: int = _FEW_POINTS) -> Delayed:

@@ -103,7 +103,7 @@ def _beyond(system: Delayed, least: Array) -> tuple[Array, Array]:
     shift, omega, slope, clear, count = jax.lax.while_loop(
         lambda state: ~state[3] & (state[4] < _MAX_SHIFTS) & jnp.isfinite(state[0]),
         shifted,
-        (first, first, first, jnp.array(False), 0),
+        (first, first, first, jnp.array(False), jnp.zeros((), int)),
     )
     moved = clear & (count > 1)
     gain = _loop_gain(

@@ -86,7 +86,7 @@ def crossings(response: Response, system: Any, grid: Float[Array, " w"]) -> Cros
         0, _HALVINGS, halve, grid[index + np.arange(2)[:, None]]
     )
 
-    def follow(low: Array, high: Array, which: Array) -> tuple[Array, Array]:
+    def follow(low: Array, high: Array, which: Any) -> tuple[Array, Array]:
         """One step of Newton's method, which also gives the root its derivative."""
         T, slope = jax.jvp(partial(response, system), (low,), (jnp.ones_like(low),))
         step = -_part(T, which) / or_one(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, singledispatch
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -212,7 +213,7 @@ def _soft_norm(system: Realisation, poles: Array, top: Array, softness: float) -
 
 
 @singledispatch
-def tall(system: Realisation, discrete: bool) -> Realisation:
+def tall(system: Realisation, discrete: bool) -> Any:
     """A system with the same gains, at least one state, and no more inputs than outputs."""
     A, _, _, D = system = system.dual() if len(system.C) < system.B.shape[1] else system
     if len(A):

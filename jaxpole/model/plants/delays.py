@@ -11,7 +11,7 @@ from ...linalg.delays.norms import swept
 from ...linalg.delays.realisation import SEARCHED, Delayed, as_delayed
 from ...linalg.delays.roots import with_roots
 from ...linalg.realisation import Realisation
-from ..arrays import AnyArray, MatrixLike, as_numbers, is_traced, namespace
+from ..arrays import AnyArray, Checked, MatrixLike, as_numbers, is_traced, namespace
 from ..precision import in_one_precision
 from .arithmetic import conforming, require_one_shape
 from .nonrational import NonRational, as_operand
@@ -58,7 +58,7 @@ class DelaySystem(NonRational):
         # For one state, a term may be a number.
         scalar = as_numbers("A", A).shape == times.shape != (1,)
         given = zip("ABCD", (A, B, C, D), strict=True)
-        stacks = [_as_terms(*x, len(times), scalar) for x in given]
+        stacks: list[Any] = [_as_terms(*x, len(times), scalar) for x in given]
         # A System checks the shapes, and fills in C and D.
         first = System(*(X if X is None or X.ndim < 3 else X[0] for X in stacks))
         stacked = [X is not None and X.ndim == 3 for X in stacks]
@@ -158,7 +158,7 @@ def gain_of(D: AnyArray) -> Realisation:
     return Realisation(D[:0, :0], D[:0], D[:, :0], D)
 
 
-def as_delays(value: Any) -> AnyArray:
+def as_delays(value: Any) -> Checked:
     delays = as_numbers("delays", value)
     if not is_traced(delays) and np.any(np.asarray(delays) < 0):
         raise ValueError(

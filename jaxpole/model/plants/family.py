@@ -157,7 +157,7 @@ def _as_range(name: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
-def _require_alike(plant: System, first: System) -> None:
+def _require_alike(plant: System | DelaySystem, first: System | DelaySystem) -> None:
     sizes = [(x.n_states, x.n_inputs, x.n_outputs) for x in (plant, first)]
     if sizes[0] != sizes[1]:
         raise ValueError(

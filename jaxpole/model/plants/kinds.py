@@ -50,4 +50,5 @@ def like(plant: AnySystem, matrices: Any) -> Any:
     """A system of the plant's kind and time base."""
     if isinstance(plant, NonRational):
         return plant.like(matrices)
-    return System(*matrices, plant.dt)
+    A, B, C, D = matrices
+    return System(A, B, C, D, plant.dt)

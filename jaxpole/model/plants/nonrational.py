@@ -98,7 +98,9 @@ class Modelled(System):
     exact: Any
 
 
-def modelled(matrices: Realisation, exact: Any, dt: Any) -> System:
+def modelled(parts: tuple[Realisation, Any], dt: Any) -> Any:
+    """From the model's matrices and the exact plant, which is None for a rational one."""
+    matrices, exact = parts
     if exact is None:
         return unchecked_system(*matrices, dt)
     system = object.__new__(Modelled)
@@ -108,7 +110,7 @@ def modelled(matrices: Realisation, exact: Any, dt: Any) -> System:
 
 jax.tree_util.register_pytree_node(
     Modelled,
-    lambda x: ((x.matrices, x.exact, x.dt), None),
+    lambda x: (((x.matrices, x.exact), x.dt), None),
     lambda _, parts: modelled(*parts),
 )
 

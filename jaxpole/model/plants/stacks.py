@@ -84,7 +84,7 @@ def stacks_of(plants: Any) -> Stacks:
         runs = groupby(parts, lambda x: list(map(np.shape, jax.tree.leaves(x))))
         stack = namespace(plants).stack
         return tuple(
-            modelled(*jax.tree.map(lambda *x: stack(x), *run), plants[0].dt)
+            modelled(jax.tree.map(lambda *x: stack(x), *run), plants[0].dt)
             for _, run in runs
         )
     matrices, dt = plants.matrices, plants.dt
@@ -93,7 +93,7 @@ def stacks_of(plants: Any) -> Stacks:
     if dt is not None and np.ndim(dt):
         common_dt(dt, dt[0], "the plants of the batch")
         dt = dt[0]
-    return (modelled(matrices, exact_of(plants), dt),)
+    return (modelled((matrices, exact_of(plants)), dt),)
 
 
 def unstack(plants: Any) -> list[Any]:
@@ -119,7 +119,7 @@ def with_models(stacks: Stacks, order: int) -> Stacks:
     def remodelled(stack: System) -> System:
         if not isinstance(exact := exact_of(stack), DelaySystem):
             return stack
-        return modelled(each(lambda x: x.model(order), exact), exact, None)
+        return modelled((each(lambda x: x.model(order), exact), exact), None)
 
     return tuple(map(remodelled, stacks))
 
@@ -135,7 +135,7 @@ def each(function: Callable[..., Any], *stacks: Any) -> Any:
 def each_plant(function: Callable[..., Any], stack: System, *others: Any) -> Any:
     """Map a function of one plant, and of its rows of `others`, over a stack."""
     return each(
-        lambda parts, *rest: function(modelled(*parts, stack.dt), *rest),
+        lambda parts, *rest: function(modelled(parts, stack.dt), *rest),
         (stack.matrices, exact_of(stack)),
         *others,
     )

@@ -38,11 +38,10 @@ def feedback(plant: AnySystemLike, controller: ControllerLike) -> Any:
     plant, controller = as_any_plant(plant), as_system(controller, "controller")
     p, m = plant.matrices.shape
     require_gain_shape("controller", controller.D.shape, (m, p))
-    plant, controller = in_step(plant, controller, "plant and controller")
-    if isinstance(plant, NonRational):
-        plant, controller = in_one_precision(plant, controller)
-    loop = both_paths(plant.matrices, controller.matrices).select(slice(m), slice(p))
-    return loop_like(plant, loop, controller)
+    pair = in_step(plant, controller, "plant and controller")
+    own, controller = pair if isinstance(plant, System) else in_one_precision(*pair)
+    loop = both_paths(own.matrices, controller.matrices).select(slice(m), slice(p))
+    return loop_like(own, loop, controller)
 
 
 def loop_like(plant: AnySystem, matrices: Any, controller: System) -> Any:
