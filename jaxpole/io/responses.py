@@ -26,6 +26,9 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?!\d)") for mark in ".,"
 }
 _MATRICES = "The command takes a plant's matrices, one a file, as --A a.csv --B b.csv"
+# A spreadsheet's #N/A, #VALUE! or ### is none.
+_COMMENT = re.compile(r"\s*([%!]|#(?![A-Z]+[/!?]|#+[,;\t]))")
+_MOST_PREAMBLE = 1000
 _NEW_RUN = "Step Information"
 
 
@@ -90,56 +93,66 @@ def _is_data(cells: list[str]) -> bool:
     )
 
 
+def _names(line: str, delimiter: str) -> list[str]:
+    """A header may be written as a comment, but Keysight names a column #."""
+    own = line[1:2] == delimiter != " "
+    return [
+        x.strip('"') for x in _cells(line if own else line.lstrip("#%! "), delimiter)
+    ]
+
+
+def _header(lines: list[tuple[int, str]]) -> tuple[list[str], int, str]:
+    """The columns' names, if there are any; where the rows begin; and their delimiter."""
+    trials = [
+        (k, x) for k in range(min(len(lines), _MOST_PREAMBLE)) for x in _DELIMITERS
+    ]
+    for k, delimiter in trials:
+        names = _names(lines[k][1], delimiter)
+        below = [_names(x, delimiter) for _, x in lines[k + 1 : k + 4]]
+        if len(names) > 2 and _is_header(names) and any(map(_is_data, below)):
+            if len(below[0]) != len(names) or any(map(_NUMBER.fullmatch, below[0])):
+                return names, k + 1, delimiter
+            pairs = zip(names, below[0], strict=True)
+            return [f"{name} ({unit})" for name, unit in pairs], k + 2, delimiter
+    for k, delimiter in trials:
+        if _is_data(_cells(lines[k][1], delimiter)):
+            # A damaged row above it must not pass for a title.
+            while k and any(
+                map(_NUMBER.fullmatch, _cells(lines[k - 1][1], delimiter)[1:3])
+            ):
+                k -= 1
+            return [], k, delimiter
+    raise ValueError(f"it has no rows of a frequency and a response. {_MATRICES}")
+
+
 def _table(
-    lines: list[str], stated: list[Column]
+    text: list[str], stated: list[Column]
 ) -> tuple[list[Column | None], list[list[_Row]]]:
     """The columns that hold the response, and their rows in each run."""
-    trials = ((k, x) for k in range(min(len(lines), 1000)) for x in _DELIMITERS)
-    begin, delimiter = next(
-        ((k, x) for k, x in trials if _is_data(_cells(lines[k], x))), (0, "")
-    )
-    if not delimiter:
-        raise ValueError(f"it has no rows of a frequency and a response. {_MATRICES}")
-    above = [
-        x.lstrip("#%! ") if x[1:2] != delimiter or delimiter == " " else x
-        for x in lines[:begin]
-    ]
-    above = [x for x in (_cells(x, delimiter) for x in above) if any(x)]
-    names = _header(above)
-    if names:
-        columns = with_units(names, stated)
-    elif stated:
-        columns = [*stated]
-    else:
+    lines = [(k, x) for k, x in enumerate(text, 1) if x.strip(' \t,;|"-=')]
+    names, begin, delimiter = _header(lines)
+    if not (names or stated):
         raise ValueError(
             f"no header names a frequency and a response: {ASKING}, for the columns in "
             f"their order. {_MATRICES}"
         )
+    columns = with_units(names, stated) if names else [*stated]
     runs: list[list[_Row]] = [[]]
-    for number, line in enumerate(lines[begin:], begin + 1):
+    for number, line in lines[begin:]:
         cells = [x.strip('"') for x in _cells(line, delimiter)]
         if line.startswith(_NEW_RUN):
             runs.append([])
-        elif any(cells) and cells not in above and line.lstrip()[0] not in "#%!":
+        elif cells != names and not _COMMENT.match(line):
             if any(cells[len(columns) :]) or any(columns[len(cells) :]):
                 raise ValueError(
                     f"line {number} has {len(cells)} cell(s), but there are {len(columns)} "
                     f"columns: {line!r:.60}"
                 )
-            runs[-1].append(
-                _Row(number, [x for x, y in zip(cells, columns, strict=False) if y])
-            )
+            kept = [x for x, column in zip(cells, columns, strict=False) if column]
+            runs[-1].append(_Row(number, kept))
+    if not any(runs):
+        raise ValueError("all of its rows are comments")
     return [x for x in columns if x], [x for x in runs if x]
-
-
-def _header(above: list[list[str]]) -> list[str]:
-    """The last row that names the columns, with the units of any row below it."""
-    if len(above) > 1 and len(above[-2]) == len(above[-1]) and _is_header(above[-2]):
-        return [
-            f"{name} ({unit})" if unit and unit != name else name
-            for name, unit in zip(*above[-2:], strict=True)
-        ]
-    return next((x for x in above[:-4:-1] if _is_header(x)), [])
 
 
 def _decimal_mark(rows: list[_Row]) -> str:

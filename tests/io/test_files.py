@@ -114,7 +114,7 @@ def lying_npz():
         ("x.mat", b"MATLAB 7.3 MAT-file".ljust(200), "'-v7'"),
         ("x.mat", b"Octave-1-L\0", "-binary"),
         ("x.mat", b"junk", "not a readable MAT"),
-        ("x.csv", b"1,2", "must end in .json"),
+        ("x.xlsx", b"1,2", "must end in .json"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )

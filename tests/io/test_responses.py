@@ -110,6 +110,7 @@ def test_units_are_asked_for_and_never_guessed(tmp_path):
         ("10.0,", "-10.0,", "must not be negative"),
         ("10.0,", "nan,", "line 3 has nan"),
         ("10.0,", "ten,", "line 3 has 'ten'"),
+        ("\n1.0,", "\n#N/A,", "line 2 has '#N/A'"),
         ("\n1.0,", "\n,", "line 2 has ''"),
         ("\n1.0,", "\n", "line 2 has 2 cell"),
         ("10.0,", "", "line 3 has 2 cell"),
