@@ -1,5 +1,7 @@
 """Judge a loop with dead time with NumPy and SciPy alone, and some published problems."""
 
+from fractions import Fraction
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import eigvals
@@ -8,6 +10,8 @@ from scipy.signal import lfilter
 
 import jaxpole as jp
 from jaxpole.objectives import hinf, iae
+
+from . import judge
 
 
 def response(system, s):
@@ -38,12 +42,13 @@ class SingleLoop:
     """num(s) exp(-delay s) / den(s) under a controller."""
 
     def __init__(self, num, den, delay, controller):
-        A, B, C, D = (np.asarray(getattr(controller, x), float) for x in "ABCD")
-        own = np.atleast_1d(np.poly(np.linalg.eigvals(A)).real)
-        closed = np.atleast_1d(np.poly(np.linalg.eigvals(A - B @ C)).real)
+        # In rational numbers, since a fast filter's terms cancel to many digits.
+        exact = np.vectorize(Fraction, [object])
+        A, B, C, D = (exact(np.asarray(getattr(controller, x), float)) for x in "ABCD")
+        own, closed = judge.exact_polynomial(A), judge.exact_polynomial(A - B @ C)
         self.plant, self.delay, self.controller = (num, den), delay, controller
-        self.now = np.polymul(den, own)
-        self.late = np.polymul(num, closed + (D.item() - 1) * own)
+        self.now = np.polymul(den, own.astype(float))
+        self.late = np.polymul(num, (closed + (D.item() - 1) * own).astype(float))
 
     def grid(self, shift=0.0):
         """Dense in the delay's phase while the gain is near 1, else logarithmic."""

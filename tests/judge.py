@@ -33,15 +33,19 @@ def poles_of(plant, K):
     return np.linalg.eigvals(closed_loop(plant, K))
 
 
+def exact_polynomial(M):
+    """Of a matrix of fractions, by Faddeev and LeVerrier's recurrence."""
+    coefficients, product, identity = [Fraction(1)], M, np.eye(len(M), dtype=object)
+    for k in range(1, len(M) + 1):
+        coefficients.append(-np.trace(product) / k)
+        product = M @ (product + coefficients[-1] * identity)
+    return np.array(coefficients)
+
+
 def exact_poles(plant, K):
     """From the polynomial in rational numbers, for loops too sensitive for `eigvals`."""
     A, B, C, K = (np.vectorize(Fraction, [object])(x) for x in (*plant, K))
-    M, identity = A - B @ K @ C, np.eye(len(A), dtype=object)
-    coefficients, product = [1], M
-    for k in range(1, len(M) + 1):  # Faddeev and LeVerrier's recurrence
-        coefficients.append(-np.trace(product) / k)
-        product = M @ (product + coefficients[-1] * identity)
-    return np.roots(np.array(coefficients, float))
+    return np.roots(exact_polynomial(A - B @ K @ C).astype(float))
 
 
 def distance(poles, targets):

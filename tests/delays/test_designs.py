@@ -124,6 +124,17 @@ def test_roots_are_placed_and_the_others_must_be_stable():
 
 
 @pytest.mark.slow
+def test_failures_are_explained_and_relaxed():
+    plant = plant_of([1], [1, -0.5], 1)
+    design = jp.place_region(plant, jp.Region(0.8), relax=True, starts=1)
+    assert design.region.min_decay == pytest.approx(0.8 + design.margin, 1e-4)
+    assert 0.3 < design.region.min_decay < 0.5
+    hidden = jp.delayed(jp.System(np.diag([0.1, -1]), [0, 1]), 1)
+    with pytest.raises(jp.PlacementError, match=r"mode at 0\.1 is uncontrollable"):
+        jp.place_region(hidden, starts=1)
+
+
+@pytest.mark.slow
 def test_the_least_abscissas():
     A, B = dead_time.SLOW_A, dead_time.SLOW_B
     design = jp.place_region(jp.delayed(jp.System(A, B), 5), objective=abscissa)
