@@ -163,6 +163,7 @@ def test_help_loads_no_numerical_library():
     assert "examples:" in done.stdout and "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_advice_names_the_commands_own_flags(write, capsys):
     plant = write(PLANT | {"C": [[1, 0]], "poles": [-1, -2]})
     assert main(["place", plant, "--starts", "1"]) == 1

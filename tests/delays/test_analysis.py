@@ -154,6 +154,7 @@ def test_a_resonance_far_above_the_delay_is_never_called_stable_in_error():
         assert not np.isfinite(margins.peak_sensitivity)
 
 
+@pytest.mark.slow
 def test_norms_and_step_figures():
     plant, controller = lagged([1], [1, 2, 1], 2), pi(0.5, 0.3)
     loop, servo = (

@@ -83,6 +83,7 @@ def test_the_published_pi_for_diffusion(peak, ki):
     "den, options",
     [([-1, -3, -3, -1], {}), ([1, 2, 1, 0], {}), ([0.1, 1, -1], {"unstable": 1})],
 )
+@pytest.mark.slow
 def test_signs_integrators_and_unstable_poles(den, options):
     plant = jp.tf([1], den)
     design = most_ki(

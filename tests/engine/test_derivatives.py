@@ -70,6 +70,7 @@ def test_reverse_mode_agrees_with_central_differences(name):
         )
 
 
+@pytest.mark.slow
 def test_forward_and_second_derivatives_of_a_known_gain():
     def gain(pole):
         return jp.place([[0, 1], [0, 0]], [0, 1], jnp.array([pole, pole])).K[0]

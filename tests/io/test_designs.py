@@ -4,6 +4,7 @@ import dataclasses
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxpole as jp
@@ -49,3 +50,14 @@ def test_only_older_documents_are_upgraded(monkeypatch):
     assert written(designs.from_document(SAMPLE | {"version": 2})) == SAMPLE | {
         "version": 2
     }
+
+
+def test_plants_of_version_1_with_dead_time_and_measured():
+    delayed, measured = (
+        jp.load(Path(__file__).parent / f"{x}_v1.json") for x in ("delayed", "measured")
+    )
+    s = 1j * np.array([0.1, 1, 10])
+    for plant in delayed, measured:
+        found = jp.frequency_response(plant, s.imag).ravel()
+        np.testing.assert_allclose(found, np.exp(-2 * s) / (s - 1))
+    assert (measured.unstable, measured.integrators) == (1, 0)

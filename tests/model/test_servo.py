@@ -25,6 +25,7 @@ def assert_same_response(found, expected):
         np.testing.assert_allclose(judge.response(found, s), expected(s), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_cart_pole_servo():
     ax = Figure().subplots()
 

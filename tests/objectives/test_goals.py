@@ -137,6 +137,7 @@ def test_step_goals_match_a_simulation(dt):
     assert np.all(seen >= value * (1 - 1e-7)) and np.all(seen <= value * 1.002)
 
 
+@pytest.mark.slow
 def test_a_pi_under_margins_is_the_best_and_is_reported_in_their_words(tmp_path):
     limits = [phase_margin() >= 60, gain_margin() >= 5, param("kp") >= 0.1]
     design = jp.place_region(LAGS, structure=PI, objective=-param("ki"), limits=limits)

@@ -237,6 +237,7 @@ assert not jax.config.jax_compilation_cache_dir
 """
 
 
+@pytest.mark.slow
 def test_a_new_process_neither_traces_nor_compiles(folder):
     env = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     for a, warm in ((1, False), (2, True)):

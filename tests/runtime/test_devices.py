@@ -79,6 +79,7 @@ def check_cuda(code):
     "derivative", [False, pytest.param(True, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("name", VERBS)
+@pytest.mark.slow
 def test_cuda_gets_batched_calls_and_exact_products(name, derivative):
     assert check_cuda(traced(VERBS[name], derivative))
 

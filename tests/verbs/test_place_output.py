@@ -49,6 +49,7 @@ def test_null_space_term_lowers_the_closed_loop_norm_and_the_path_is_saved():
         assert judge.pole_error(plant, K, row) < 1e-6
 
 
+@pytest.mark.slow
 def test_tarokh_example_2_is_only_approximate():
     plant, poles = EX2.plant, EX2.poles
     by_coefficients = jp.place_output(plant, poles, approximate="coefficients")

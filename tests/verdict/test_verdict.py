@@ -14,7 +14,7 @@ from tests import judge
 
 @jax.jit
 def _judge(task, poles):
-    loop = SimpleNamespace(plant=task.plants[0], dt=task.plants[0].dt)
+    loop = SimpleNamespace(plant=task.plants[0], dt=task.plants[0].dt, _paths=None)
     return task.goal.judge(loop, poles, task.problem().norm)
 
 

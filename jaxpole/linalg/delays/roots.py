@@ -44,10 +44,11 @@ def grid_of(
     noise = rounding_noise(A) * jnp.max(jnp.abs(own), initial=0)
     own = jnp.where(jnp.abs(own) > noise, own, -1 / jnp.max(spans))
     spans = -jnp.sort(-spans)
-    shares = jnp.cumsum(jnp.append(0, spans * jnp.diff(1 / spans, prepend=0)))
-    places = jnp.linspace(0, shares[-1], count + 1, dtype=spans.dtype)[1:]
-    reach = count * step / shares[-1]
-    even = reach * jnp.interp(places, shares, jnp.append(0, 1 / spans))
+    # Each delay leads in one band, where it turns by this share of the reach.
+    shares = spans * jnp.diff(1 / spans, prepend=0)
+    reach = count * step / jnp.sum(shares)
+    places = jnp.arange(1, count + 1, dtype=spans.dtype)[:, None] * step / reach
+    even = jnp.clip(places - jnp.cumsum(shares) + shares, 0, shares) @ (reach / spans)
     return jnp.sort(jnp.append(pole_grid(jnp.append(roots, own), points), even)), reach
 
 
