@@ -154,6 +154,25 @@ def test_a_resonance_far_above_the_delay_is_never_called_stable_in_error():
         assert not np.isfinite(margins.peak_sensitivity)
 
 
+def test_a_far_resonance_is_stable_below_unit_gain_and_never_unstable_in_error():
+    rng, seen = np.random.default_rng(0), set()
+    for _ in range(40):
+        omega, damping = rng.uniform(23, 40), 10 ** rng.uniform(-3, -2)
+        gain = 10 ** rng.uniform(-0.7, 1)
+        num, den = [20 * gain * damping * omega**2], [1, 2 * damping * omega, omega**2]
+        loop = SingleLoop(num, den, 1.0, pi(0.1, 0.01))
+        peak = jp.analysis.responses.margins.margins_of(
+            lagged(num, den, 1.0), loop.controller
+        ).peak_sensitivity
+        stable = loop.roots_right_of(0) == 0
+        seen.add((stable, gain < 0.95))
+        if gain < 0.95:
+            assert stable and peak == pytest.approx(loop.peak("S"), 1e-4)
+        else:
+            assert np.isnan(peak) or np.isfinite(peak) == stable
+    assert len(seen) == 3
+
+
 @pytest.mark.slow
 def test_norms_and_step_figures():
     plant, controller = lagged([1], [1, 2, 1], 2), pi(0.5, 0.3)

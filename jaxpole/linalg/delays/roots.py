@@ -1,13 +1,13 @@
 """The rightmost roots of a system with delays, and a bound on all the others."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..basics import full_precision, or_one, perron_root
+from ..basics import full_precision, or_one, perron_root, select
 from ..determinant import invert
 from ..eigen import eigvals
 from ..frequency.scans import pole_grid
@@ -75,45 +75,62 @@ def _loop_gain(system: Delayed, shift: Array, omega: Array) -> Float[Array, ""]:
     return perron_root(jnp.where(lost > 0, loop * radii, 0))
 
 
+class _Line(NamedTuple):
+    """A vertical line, and the highest gain along it."""
+
+    shift: Array
+    omega: Array
+    gain: Array
+    slope: Array
+
+
 def _beyond(system: Delayed, least: Array) -> tuple[Array, Array]:
     """A line from `least` on with no root right of it, and whether one was found.
 
     The model has no root right of `least`. If the gain around the discs is below 1 all
     along a line, no root crosses it while the model turns into the delays. Newton's
-    method moves the line until that holds.
+    method moves the line until that just holds. It can overshoot only from the left of
+    one of the core's poles, and halving then brings it back.
     """
-    fixed = constant(system)
+    fixed, first = constant((system, least))
     grid, _ = grid_of(fixed, 48, 32 * min(len(system.delays), 4), 1.0)
-    flat = -jnp.min(fixed.spans) / 10
+    flat, room = -jnp.min(fixed.spans) / 10, half_digits(first)
 
-    def shifted(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        shift, _, _, _, count = state
-        gain = partial(_loop_gain, fixed, shift)
-        peaks = summits(jax.vmap(gain), grid, 4)[0]
+    def line_at(shift: Array) -> _Line:
+        peaks = summits(jax.vmap(partial(_loop_gain, fixed, shift)), grid, 4)[0]
         gains, slopes = jax.vmap(
             lambda x: jax.jvp(lambda s: _loop_gain(fixed, s, x), (shift,), (1 + 0 * x,))
         )(peaks)
         top = jnp.argmax(gains)
-        clear, slope = gains[top] < 1, jnp.fmin(slopes[top] / gains[top], flat)
-        step = -(jnp.log(gains[top]) + half_digits(shift)) / slope
-        # A line through a pole of the core has no finite gain.
-        step = jnp.where(jnp.isfinite(step), step, half_digits(shift) / -flat)
-        return shift + ~clear * step, peaks[top], slopes[top], clear, count + 1
+        return _Line(shift, peaks[top], gains[top], slopes[top])
 
-    first = constant(least)
-    shift, omega, slope, clear, count = jax.lax.while_loop(
-        lambda state: ~state[3] & (state[4] < _MAX_SHIFTS) & jnp.isfinite(state[0]),
-        shifted,
-        (first, first, first, jnp.array(False), jnp.zeros((), int)),
-    )
-    moved = clear & (count > 1)
-    gain = _loop_gain(
-        system, jnp.where(moved, shift, 0), jnp.where(moved, omega, grid[-2])
-    )
-    bound = shift - (gain - constant(gain)) / or_one(slope)
-    return jnp.where(
-        moved, bound, jnp.where(clear, least, jnp.maximum(least, 0))
-    ), clear
+    def shifted(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        shift, blocked, best, count = state
+        line = line_at(shift)
+        blocked = jnp.where(line.gain < 1, blocked, shift)
+        best = select(line.gain < 1, line, best)
+        step = -(jnp.log(line.gain) + room) / jnp.fmin(line.slope / line.gain, flat)
+        # A line through a pole of the core has no finite gain.
+        shift += jnp.where(jnp.isfinite(step), step, room / -flat)
+        between = (shift > blocked) & (shift < best.shift)
+        shift = jnp.where(between, shift, (blocked + best.shift) / 2)
+        return shift, blocked, best, count + 1
+
+    def unfinished(state: tuple[Any, ...]) -> Array:
+        shift, _, best, count = state
+        tight = (best.shift == first) | (best.gain > 1 - 4 * room)
+        return ~tight & (count < _MAX_SHIFTS) & jnp.isfinite(shift)
+
+    zero = jnp.zeros_like(first)
+    none = _Line(zero + jnp.inf, zero, zero, zero)
+    best = jax.lax.while_loop(unfinished, shifted, (first, first, none, 0))[2]
+    clear = jnp.isfinite(best.shift)
+    moved = clear & (best.shift > first)
+    shift, omega = select(moved, best[:2], (zero, grid[-2]))
+    gain = _loop_gain(system, shift, omega)
+    bound = shift - (gain - constant(gain)) / or_one(best.slope)
+    unmoved = jnp.where(clear, least, jnp.maximum(least, 0))
+    return jnp.where(moved, bound, unmoved), clear
 
 
 def _log_slope(system: Delayed, s: Array, change: tuple[Delayed, Array]) -> Array:
@@ -147,10 +164,14 @@ def _following_jvp(primals: tuple, tangents: tuple):
     return roots, jnp.where(exact, jax.vmap(moved)(safe), 0)
 
 
+def _is_trusted(system: Delayed, roots: Array) -> Bool[Array, " k"]:
+    longest = jnp.max(system.spans)
+    return (jnp.abs(roots) * longest <= _TRUSTED) & (roots.real * longest > -_DEPTH)
+
+
 def _exact(system: Delayed, roots: Array) -> tuple[Array, Bool[Array, " k"]]:
     """The model's roots, and which are the system's own or could be polished to be."""
-    longest = jnp.max(system.spans)
-    trusted = (jnp.abs(roots) * longest <= _TRUSTED) & (roots.real * longest > -_DEPTH)
+    longest, trusted = jnp.max(system.spans), _is_trusted(system, roots)
 
     def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         step = jax.vmap(lambda s: -1 / _slope(system, s))(state[0])
@@ -179,24 +200,26 @@ def with_roots(system: Delayed, judged: bool = True) -> Delayed:
     noise = pole_noise(roots) * jnp.max(jnp.abs(constant(roots)))
     roots = roots[jnp.argsort(-constant(roots.real))]
     exact, bounded, least = jnp.ones(size, bool), finite, roots[0].real
+    # A far root of the model shows nothing of the system's stability, unless it is polished.
+    lasting = roots.real >= -noise * 1e-2
+    unstable = jnp.any(lasting & (_is_trusted(system, roots) | (not judged)))
     if judged:
         # A pair is kept whole.
         whole = roots.real[:size] > roots.real[size]
         roots, exact = _exact(constant(system), roots[:size])
+        unstable |= jnp.any(exact & (roots.real >= -noise * 1e-2))
         roots = _following(system, roots, exact)
         least = jnp.where(roots[0].real < least, least, roots[0].real)
         exact &= whole
     spectrum = Spectrum(roots, exact & finite, least, noise, bounded, least < -noise)
-    unstable = jnp.where(least >= -noise * 1e-2, jnp.inf, jnp.nan)
     if judged:
         least, bounded = _beyond(system._replace(spectrum=spectrum), least)
     stable = finite & bounded & (least < -noise * judged)
+    flaw = jnp.select([stable, finite & unstable], [0, jnp.inf], jnp.nan)
     return system._replace(
         spectrum=spectrum._replace(
             abscissa=jnp.where(finite, least, jnp.nan),
             bounded=finite & bounded,
-            flaw=jnp.where(stable, 0, jnp.where(finite, unstable, jnp.nan)).astype(
-                A.dtype
-            ),
+            flaw=flaw.astype(A.dtype),
         )
     )
