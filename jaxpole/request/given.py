@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.basics import Tree
-from ..model.arrays import as_gain, is_traced, require_gain_shape
+from ..model.arrays import is_traced
 from ..model.loop import plane_origin
 from ..model.plants.stacks import Stacks, with_dt
-from ..model.plants.system import as_system, in_step, is_system, static_gain
+from ..model.plants.system import as_controller, in_step
 from ..model.structures.parametric import as_block
 from ..model.structures.static import Unstructured
 from ..model.targets.regions import as_region
@@ -27,12 +27,7 @@ def given_task(
     objective: Any = None,
 ) -> Task:
     """Its `init` is the controller, as the gain of the augmented plant."""
-    shape = stacks[0].n_inputs, stacks[0].n_outputs
-    if is_system(controller) or isinstance(controller, tuple):
-        controller = as_system(controller, "controller")
-        require_gain_shape("controller", controller.D.shape, shape)
-    else:
-        controller = static_gain(as_gain("controller", controller, shape))
+    controller = as_controller(controller, (stacks[0].n_inputs, stacks[0].n_outputs))
     first, controller = in_step(stacks[0], controller, "plant and controller")
     stacks, region = with_dt(stacks, first.dt), as_region(region)
     limits = as_limits(limits, stacks)

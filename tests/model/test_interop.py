@@ -56,6 +56,15 @@ def test_closing_the_loop_in_python_control_gives_the_designs_poles(order, poles
     )
 
 
+def test_feedback_takes_a_gain():
+    plant = control.tf(NUM, DEN, 0.1)
+    loop = jp.feedback(plant, 2)
+    assert loop.dt == 0.1
+    assert judge.response(loop, 2j) == pytest.approx(control.feedback(plant, 2)(2j))
+    with pytest.raises(ValueError, match="controller must have the gain's shape"):
+        jp.feedback(plant, [1, 2])
+
+
 def test_a_system_stands_for_the_matrices_of_place():
     system = control.ss(control.tf(NUM, DEN, 0.1))
     gain, observer = (

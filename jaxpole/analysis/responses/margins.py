@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...linalg.frequency.checks import checked_peak_gain
 from ...linalg.frequency.crossovers import Crossovers, crossovers
 from ...linalg.realisation import Realisation
-from ...model.arrays import AnyArray, as_gain, is_traced, require_gain_shape
+from ...model.arrays import AnyArray, is_traced
 from ...model.loop import close, each_port, loop_function, plane_origin
 from ...model.plants.improper import with_derivatives
 from ...model.plants.stacks import (
@@ -24,13 +24,7 @@ from ...model.plants.stacks import (
     unstack,
     with_dt,
 )
-from ...model.plants.system import (
-    System,
-    as_system,
-    in_step,
-    is_system,
-    static_gain,
-)
+from ...model.plants.system import System, as_controller, in_step
 from ...model.plants.transfer.functions import Improper
 from ...model.precision import precision_of
 from ...model.structures.parametric import as_block
@@ -133,7 +127,7 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
         if plant.controller is None:
             raise TypeError("loop_margins cannot take a design from place_delay")
         plant, controller = plant.plant, plant.controller
-    plants, controller = as_plants(plant), getattr(controller, "controller", controller)
+    plants = as_plants(plant)
     first = stacks_of(plants)[0]
     m, p = shape = (first.n_inputs, first.n_outputs)
     if controller is None and m != p:
@@ -141,15 +135,10 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
             f"loop_margins needs a plant and a controller here: with {m} input(s) and "
             f"{p} output(s), the plant cannot be a loop under unit feedback"
         )
-    if not (is_system(controller) or isinstance(controller, tuple)):
-        K = (
-            np.eye(m)
-            if controller is None
-            else as_gain("controller", controller, shape)
-        )
-        return plants, static_gain(K)
     try:
-        controller = as_system(controller, "controller")
+        controller = as_controller(
+            np.eye(m) if controller is None else controller, shape
+        )
     except Improper as ideal:
         if has_kind(stacks_of(plants)):
             raise ValueError(f"{ideal}: give the derivative a filter") from None
@@ -157,7 +146,6 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
             *(with_derivatives(x, ideal) for x in unstack(plants)), strict=True
         )
         return loops[0] if is_single(plants) else loops, controllers[0]
-    require_gain_shape("controller", controller.D.shape, shape)
     first, controller = in_step(first, controller, "plant and controller")
     return with_dt(plants, first.dt), controller
 

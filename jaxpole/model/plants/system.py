@@ -8,7 +8,16 @@ import jax
 import numpy as np
 
 from ...linalg.realisation import Realisation
-from ..arrays import AnyArray, MatrixLike, ScalarLike, as_matrix, as_scalar, is_traced
+from ..arrays import (
+    AnyArray,
+    MatrixLike,
+    ScalarLike,
+    as_gain,
+    as_matrix,
+    as_scalar,
+    is_traced,
+    require_gain_shape,
+)
 from .arithmetic import product, total
 from .foreign import is_foreign, require, state_space
 from .sampling import UNSPECIFIED, as_dt, common_dt
@@ -228,6 +237,16 @@ def operand(value: Any, flat: tuple[int, int]) -> System:
     if is_system(value) or isinstance(value, tuple):
         return as_system(value, "operand")
     return static_gain(as_matrix("operand", value, flat))
+
+
+def as_controller(value: Any, shape: tuple[int, int]) -> System:
+    """A system, a gain or a design, for a plant with so many inputs and outputs."""
+    value = getattr(value, "controller", value)
+    if not (is_system(value) or isinstance(value, tuple)):
+        return static_gain(as_gain("controller", value, shape))
+    controller = as_system(value, "controller")
+    require_gain_shape("controller", controller.D.shape, shape)
+    return controller
 
 
 def _joined(join: Callable[..., Realisation], left: System, right: System) -> System:

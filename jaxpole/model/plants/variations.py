@@ -10,14 +10,14 @@ from ...linalg.frequency.encirclements import Encirclements
 from ...linalg.realisation import Realisation
 from ...linalg.stability import Spectrum
 from ...runtime.compiling import compiled
-from ..arrays import as_count, namespace, require_gain_shape
+from ..arrays import as_count, namespace
 from ..loop import both_paths
 from ..precision import in_one_precision, precision_of
 from ..types import ControllerLike
 from .kinds import as_any_plant, like
 from .measured import Measured
 from .nonrational import AnySystem, AnySystemLike, NonRational
-from .system import System, as_system, in_step
+from .system import System, as_controller, in_step
 
 
 def as_indices(name: str, value: Any, count: int) -> list[int]:
@@ -32,12 +32,12 @@ def as_indices(name: str, value: Any, count: int) -> list[int]:
 def feedback(plant: AnySystemLike, controller: ControllerLike) -> Any:
     """The closed loop from v to y under u = v - controller(y); the plant's states first.
 
-    It is of the plant's kind: a `System`, a `DelaySystem` or a `Measured`.
+    A gain may stand for the controller. The loop is of the plant's kind: a `System`,
+    a `DelaySystem` or a `Measured`.
     """
-    controller = getattr(controller, "controller", controller)
-    plant, controller = as_any_plant(plant), as_system(controller, "controller")
+    plant = as_any_plant(plant)
     p, m = plant.matrices.shape
-    require_gain_shape("controller", controller.D.shape, (m, p))
+    controller = as_controller(controller, (m, p))
     pair = in_step(plant, controller, "plant and controller")
     own, controller = pair if isinstance(plant, System) else in_one_precision(*pair)
     loop = both_paths(own.matrices, controller.matrices).select(slice(m), slice(p))
