@@ -51,9 +51,28 @@ def slsqp_pi(times, count=200, first=None):
     return minimize(lambda x: -x[1], first, constraints=limit, method="SLSQP").x
 
 
+def is_stable(times, kp, ki):
+    """By Hurwitz's test of the loop's quartic."""
+    a, b, c, d = np.poly(-1 / times) * times.prod()
+    return (ki > 0) & (kp > -d) & ((d + kp) * (b * c - a * (d + kp)) > b * b * ki)
+
+
+def best_ki(times):
+    """SLSQP on 5000 frequencies, from the best stable point of a grid of gains."""
+    s = 1j * np.geomspace(0.01 / times.max(), 10 / times.min(), 400)
+    G = 1 / np.prod(times[:, None] * s + 1, axis=0)
+    kp, rate = np.meshgrid(np.geomspace(0.1, 100, 60), np.geomspace(0.01, 10, 60))
+    kp, ki = kp.ravel(), (kp * rate).ravel()
+    distance = np.abs(1 + G * (kp[:, None] + ki[:, None] / s)).min(axis=1)
+    k = np.argmax(ki * is_stable(times, kp, ki) * (distance >= 1 / 1.4))
+    found = slsqp_pi(times, 5000, [kp[k], ki[k]])
+    return found[1] if is_stable(times, *found) else ki[k]
+
+
 def pi():
     plants = 10 ** np.random.default_rng(0).uniform(-1, 1, (128, 3))
-    best = np.array([slsqp_pi(x, 5000, slsqp_pi(x))[1] for x in plants])
+    best = np.array(list(map(best_ki, plants)))
+    lost = sum(not is_stable(x, *slsqp_pi(x)) for x in plants)
     _, compiling = first_call(partial(tune_pi, plants[0]))
     alone = np.array([x.params["ki"][0] * x.success for x in map(tune_pi, plants)])
     with jax.enable_x64(True):
@@ -68,14 +87,17 @@ def pi():
             lambda: run(plants),
         )
         peer, warm, member = in_turn([lambda f=f: timed(f)[1] / 128 for f in calls], 3)
-    print(f"PI on three lags: SLSQP takes {1e3 * peer:.2f} ms")
+    print(
+        f"PI on three lags: SLSQP takes {1e3 * peer:.2f} ms; {lost} of its loops are unstable"
+    )
     for name, seconds, found, first in (
         ("a warm call", warm, alone, compiling),
         ("in a batch", member, together, batch_compiling),
     ):
         print(
-            f"  {name}: {1e3 * seconds:.2f} ms, {seconds / peer:.2f} of SLSQP's; least ki "
-            f"{np.min(found / best):.5f} of the best; compiling {first:.0f} s"
+            f"  {name}: {1e3 * seconds:.2f} ms, {seconds / peer:.2f} of SLSQP's; ki is "
+            f"{np.min(found / best):.5f} to {np.max(found / best):.5f} of the best; "
+            f"compiling {first:.0f} s"
         )
 
 

@@ -21,16 +21,26 @@ def _eliminate(X: Array, Y: Array) -> tuple[Array, Array]:
     return solve_triangular(U, lu[:, n:]), pivots
 
 
+# Differentiating the factorisation would take many triangular solves, where the rules
+# below take two products.
+@jax.custom_jvp
 def solve(X: Inexact[Array, "n n"], Y: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
     """X^-1 Y. A singular X gives a huge result, not NaN."""
     return _eliminate(X, Y)[0]
 
 
-# Differentiating the factorisation would take many triangular solves, where the rules
-# below take two products.
+@solve.defjvp
+@full_precision
+def _solve_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    solution, (dX, dY) = solve(*primals), tangents
+    return solution, invert(primals[0]) @ (dY - dX @ solution)
+
+
 @jax.custom_jvp
 def invert(X: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    return solve(X, jnp.eye(len(X), dtype=X.dtype))
+    return _eliminate(X, jnp.eye(len(X), dtype=X.dtype))[0]
 
 
 @invert.defjvp

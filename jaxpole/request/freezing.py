@@ -1,7 +1,6 @@
 """A task ready to compile: in one precision, with the caller's functions as of now."""
 
 import contextlib
-import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -38,26 +37,26 @@ def recorded(given: tuple[Limit, ...], ready: Task) -> tuple[Limit, ...]:
     return tuple(y if closes_over_tracers(y.objective) else x for x, y in pairs)
 
 
+def _first_loops(task: Task, params: Any) -> list[Loop]:
+    """No closure, so that JAX remembers its trace, which takes longer than a design."""
+    zero = jnp.zeros(task.structure.size, task.plants[0].A.dtype)
+    described = task.structure.describe(zero) if params is None else params
+    K = task.structure.gain(zero)
+    # The order is no array.
+    loops = task.each_loop(lambda loop: loop._replace(order=None), K, described)
+    return jax.tree.map(lambda x: x[0], loops)
+
+
 def _frozen(task: Task, params: Any) -> Task:
     if isinstance(task.structure, ParametricMap):
         task = replace(task, structure=task.structure.frozen())
     if task.objective is None and not task.limits:
         return task
 
-    @functools.cache
     def loops() -> list[Loop]:
         """The shapes of a loop for each stack."""
-
-        def shapes(bare: Task, params: Any) -> list[Loop]:
-            zero = jnp.zeros(bare.structure.size, bare.plants[0].A.dtype)
-            described = bare.structure.describe(zero) if params is None else params
-            K = bare.structure.gain(zero)
-            # The order is no array.
-            loops = bare.each_loop(lambda loop: loop._replace(order=None), K, described)
-            return jax.tree.map(lambda x: x[0], loops)
-
         bare = replace(task, objective=None, limits=(), seed=None)
-        found = jax.eval_shape(shapes, bare, params)
+        found = jax.eval_shape(_first_loops, bare, params)
         dt = task.plants[0].dt
         known = {} if dt is None or is_traced(dt) else {"dt": np.asarray(dt)}
         return [loop._replace(order=task.order, **known) for loop in found]

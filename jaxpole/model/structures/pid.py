@@ -93,6 +93,10 @@ class _Wiring(eqx.Module):
     """For each loop, whether its integrator comes after its gain."""
     dt: Any
 
+    def n_states(self, terms: str) -> int:
+        integrators, loops = self.integrators.shape
+        return ("I" in terms) * integrators + ("D" in terms) * loops
+
 
 def _pid_controller(params: dict[str, Array], wiring: _Wiring) -> System:
     to_inputs, from_outputs, dt = wiring.inputs, wiring.outputs, wiring.dt

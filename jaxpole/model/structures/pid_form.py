@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from ...linalg.basics import or_one
 from ..arrays import is_traced, namespace
+from ..loop import plane_origin
 from ..plants.system import System
-from .parametric import ParametricMap, parametric_map
+from .parametric import ParametricMap
 from .pid import GAINS, PID, pid_family
 from .ranges import Interval, Ranges, require_within, within_reach
 
@@ -197,12 +198,12 @@ class PIDMap(ParametricMap):
         return jnp.where(kept, 2 * jnp.arcsinh(params / 2), params)
 
     def detour(self, step: Array, number: Array) -> Array:
-        """The second and third starts have ever shorter derivative times.
+        """If the filter is tuned, the next two starts have ever shorter derivative times.
 
         A tuned loop is faster than the central one. A filter that its crossover has passed
         is only a gain, and no small change makes it a derivative again.
         """
-        if "kd" not in self.names[1:]:
+        if "kd" not in self.names[1:] or "filter_time" not in self.names:
             return step
         shorter = np.array([x == "kd" for x in self.names])[:, None] & self._is_ratio(
             "kd"
@@ -277,11 +278,12 @@ def main_loops(loops: list[tuple[int, int]]) -> np.ndarray:
 def pid_map(pid: PID, plant: System, in_form: bool) -> tuple[PIDMap, int]:
     """The map, and the order of its controllers."""
     family = pid_family(pid, plant)
-    plain, order = parametric_map(family, plant)
+    order = family.args.n_states(pid.terms)
     require_within("", family.params, pid.ranges)
     owners = main_loops(pid.pairs(plant.n_inputs))
     names = tuple(x for x in pid.names if x in GAINS or pid.filter_time is None)
     filtered = np.full(len(owners), "kp" in names and "filter_time" in names)
     signed, free = owners == np.arange(len(owners)), np.False_ if in_form else None
-    given = family, plain.origin, plain.shape, names, pid.ranges, owners
+    shape = plant.n_inputs + order, plant.n_outputs + order
+    given = family, plane_origin(plant), shape, names, pid.ranges, owners
     return PIDMap(*given, signed, filtered, free), order
