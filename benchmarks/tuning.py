@@ -88,7 +88,7 @@ def pi():
         )
         peer, warm, member = in_turn([lambda f=f: timed(f)[1] / 128 for f in calls], 3)
     print(
-        f"PI on three lags: SLSQP takes {1e3 * peer:.2f} ms; {lost} of its loops are unstable"
+        f"PI on three lags: SLSQP takes {1e3 * peer:.2f} ms, and ends unstable on {lost}"
     )
     for name, seconds, found, first in (
         ("a warm call", warm, alone, compiling),

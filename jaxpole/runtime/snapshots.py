@@ -152,7 +152,14 @@ def snapshot(method: Callable[[Any, Any], Any], owner: Any, argument: Any) -> Sn
     def of_leaves(*leaves: Any) -> Any:
         return method(*tree.unflatten(leaves))
 
-    traced, result = jax.make_jaxpr(of_leaves, return_shape=True)(*shapes)
+    try:
+        traced, result = jax.make_jaxpr(of_leaves, return_shape=True)(*shapes)
+    except jax.errors.JAXTypeError as error:
+        error.add_note(
+            "jaxpole traces your function, so write it with jax.numpy in place of numpy "
+            "or math, and with jnp.where in place of an `if` on its arguments."
+        )
+        raise
     derivative = None
     if any(
         x.primitive.name in _WITH_RULES for x in operations(traced, into_members=False)

@@ -248,3 +248,8 @@ def test_single_precision_failures_in_a_batch_and_a_gpu():
 def test_bad_input(plant, options, message):
     with pytest.raises(ValueError, match=message):
         jp.simulate(plant, limited("pid"), **{"duration": 1} | options)
+
+
+def test_equations_in_numpy_are_told_to_use_jax():
+    with pytest.raises(TypeError, match=r"write it with jax\.numpy"):
+        jp.simulate(lambda x, u: [u[0] - np.sin(x[0])], limited("pid"), 1, x0=[0])

@@ -200,7 +200,7 @@ def with_roots(system: Delayed, judged: bool = True) -> Delayed:
     noise = pole_noise(roots) * jnp.max(jnp.abs(constant(roots)))
     roots = roots[jnp.argsort(-constant(roots.real))]
     exact, bounded, least = jnp.ones(size, bool), finite, roots[0].real
-    # A far root of the model shows nothing of the system's stability, unless it is polished.
+    # A far root of the model shows nothing of the system, unless it can be polished.
     lasting = roots.real >= -noise * 1e-2
     unstable = jnp.any(lasting & (_is_trusted(system, roots) | (not judged)))
     if judged:

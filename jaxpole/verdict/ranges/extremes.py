@@ -24,7 +24,7 @@ def worst_of(survey: Survey, max_boxes: int | None) -> WorstCase:
         if badness == np.inf:
             known = not np.isnan(survey.values[number])
             reason = (
-                f"{objective} {'is endless' if known else 'cannot be measured'} there"
+                f"{objective} {'is infinite' if known else 'cannot be measured'} there"
             )
             reason += "" if survey.met[0] else ", where the loop is not stable"
             break
