@@ -64,7 +64,8 @@ def place_family(
         raise ValueError(
             "GradientProjectionFlow moves one gain: use the default solver"
         )
-    require_nonempty(goal.region, family.at().dt)
+    family = family.renewed()
+    require_nonempty(goal.region, family.middle.dt)
 
     def plan_for(task: Task, near: bool) -> Plan:
         return region_plan(task, *search, bool(goal.relax), near)
@@ -74,7 +75,7 @@ def place_family(
         return design(order)
     plain = structure.structure if scheduled else structure
     return lowest_order(
-        design(k) for k, _ in orders_to_try(family.at(), plain, goal.region)
+        design(k) for k, _ in orders_to_try(family.middle, plain, goal.region)
     )
 
 
@@ -92,7 +93,7 @@ def _design(
     goal, structure, limits, init, request = on_host(
         (goal, structure, limits, init, request)
     )
-    middle, objective = family.at(), request["objective"]
+    middle, objective = family.middle, request["objective"]
     limits = as_limits(limits, stacks_of(middle))
     knots = (
         structure.knots_for(family.ranges) if isinstance(structure, Scheduled) else {}

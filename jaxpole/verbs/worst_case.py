@@ -87,7 +87,7 @@ def _as_budget(max_boxes: Any) -> int | None:
 
 def _as_pair(plant: Any, controller: Any) -> tuple[Any, Any]:
     if controller is not None:
-        return plant, controller
+        return plant.renewed() if isinstance(plant, Family) else plant, controller
     if getattr(plant, "controller", None) is None:
         raise TypeError("give a plant and a controller, or a design that has both")
     if (coverage := getattr(plant, "coverage", None)) is None:
@@ -125,7 +125,7 @@ def survey_of(
             lambda x: x[0], (schedule.matrices, schedule.params)
         )
         controller = unchecked_system(*matrices, schedule.dt)
-    task = given_task(stacks_of(family.at()), controller, region, limits, objective)
+    task = given_task(stacks_of(family.middle), controller, region, limits, objective)
     require_nonempty(as_region(region), task.plants[0].dt)
     with prepared(task, params) as (precision, task):
         return Survey(family, task, *precision.cast((params, schedule)))

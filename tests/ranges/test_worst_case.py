@@ -27,6 +27,21 @@ def lags(**ranges):
     return jp.Family(lambda k, a=1.0: jp.tf(k, [1, 2 + a, 1 + 2 * a, a]), **ranges)
 
 
+def test_a_family_sees_what_its_function_reads_now():
+    def plant(k):
+        return jp.tf(k * supply, [1, 3, 3, 1])
+
+    supply = 1.0
+    family = jp.Family(plant, k=(1, 2))
+    assert jp.worst_case(abscissa, family, 1).bound < 0
+    supply = 5.0
+    # The loop's poles are the cube roots of minus its gain, less 1.
+    found = jp.worst_case(abscissa, family, 1)
+    assert found.value == pytest.approx(10 ** (1 / 3) / 2 - 1, 1e-6)
+    assert jp.parameter_margin(family, 1).upper < 1
+    assert jp.frequency_response(family.at(k=2), [0]).item() == pytest.approx(10)
+
+
 def check_seeded(seed, monkeypatch, **kinds):
     """The bound holds, with the search and without it."""
     if seed % 4 > 1:

@@ -36,10 +36,10 @@ class Family:
     """The plants `fn(**values)`, for all values in the ranges, such as `R=(0.5, 10)`.
 
     Write `fn` with `jax.numpy`; it may call `tf`, `linearize`, `discretize` and
-    `delayed`. It is traced once, here, so later changes to what it reads do not reach the
-    family. A function that cannot be traced is called with numbers. Its family, and one
-    with dead time, can be searched, but nothing can be proved of it. All members have one
-    shape and one sampling time.
+    `delayed`. Each call that is given the family traces it anew, so a global that it reads
+    counts as it is then. A function that cannot be traced is called with numbers. Its
+    family, and one with dead time, can be searched, but nothing can be proved of it. All
+    members have one shape and one sampling time.
     """
 
     def __init__(
@@ -62,9 +62,14 @@ class Family:
         self.fn = fn
         self.ranges: Ranges = {k: _as_range(k, x) for k, x in ranges.items()}
         self._code: Snapshot | None = None
-        self._untraced, self._dt, self._first = "", None, None
+        self._untraced, self._dt = "", None
+        self.middle: Any = None
         self._trace()
-        self._first = self.member(point_of(self.ranges, {}))
+        self.middle = self.member(point_of(self.ranges, {}))
+
+    def renewed(self) -> "Family":
+        """With fn as it computes now. `member` and `formula` keep to one trace."""
+        return Family(self.fn, **self.ranges)
 
     def _trace(self) -> None:
         def matrices(_: None, point: Array) -> Realisation | Delayed:
@@ -90,7 +95,7 @@ class Family:
         Works under `jit`, `vmap` and `grad`.
         """
         if not any(isinstance(x, jax.Array) for x in values.values()):
-            return self.member(point_of(self.ranges, values))
+            return self.renewed().member(point_of(self.ranges, values))
         middles = named(self.ranges, point_of(self.ranges, dict.fromkeys(values, 0.0)))
         return _as_member(self.fn(**middles | values))
 
@@ -108,7 +113,7 @@ class Family:
             plant = unchecked_system(*core, dt)
             if len(delays):
                 plant = delay_system(Delayed(core, as_delays(delays)))
-            _require_alike(plant, self._first or plant)
+            _require_alike(plant, self.middle or plant)
         except (ValueError, ArithmeticError) as error:
             fault = NoMember(f"for the member at {shown(self.ranges, point)}, {error}")
             fault.point = point
@@ -120,7 +125,7 @@ class Family:
         """For a proof: from enclosed parameters to enclosures of A, B, C and D."""
         if self._code is None:
             raise Unsupported(self._untraced)
-        if isinstance(self._first, DelaySystem):
+        if isinstance(self.middle, DelaySystem):
             raise Unsupported("dead time")
         return _formula(self._code.code, len(self.ranges))
 
