@@ -10,7 +10,7 @@ from ..analysis.responses.step import StepInfo, step_info, step_response
 from ..model.arrays import MatrixLike, as_positive
 from ..model.plants.kinds import as_any_plant
 from ..model.plants.measured import Measured
-from ..model.plants.nonrational import AnySystemLike
+from ..model.plants.nonrational import AnySystem, AnySystemLike
 from ..model.plants.stacks import is_single
 from ..model.plants.system import System
 from ..model.plants.variations import feedback
@@ -63,7 +63,7 @@ def _legend(ax: Any, labels: np.ndarray) -> None:
         ax.legend(fontsize="small")
 
 
-def _corners(system: System) -> np.ndarray:
+def _corners(system: AnySystem) -> np.ndarray:
     """The poles, and the zeros that bend a curve near them, in the s-plane."""
     if not isinstance(system, System):
         return rates(system)

@@ -32,6 +32,7 @@ def test_a_gain_from_a_model_is_judged_on_the_whole_plant(tmp_path):
     assert jp.load(tmp_path / "design.json").message == design.message
 
 
+@pytest.mark.slow
 def test_the_report_takes_its_margins_from_a_model():
     design = jp.place_region(ROD, jp.Region(10.0))
     lines = [line for line in str(design).splitlines() if "(model of 32" in line]

@@ -83,6 +83,7 @@ def test_a_bad_member_leaves_its_batch_right(name):
         assert is_right(name, *members[k], batch.K[k], 1e-3)
 
 
+@pytest.mark.slow
 def test_an_approximate_design_stays_in_single_precision():
     parts = [[0, 1], [0, 0]], [[0], [1]], [[1, 0]], [-1, -2]
     *plant, poles = (jnp.array(x, jnp.float32) for x in parts)

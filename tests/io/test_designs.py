@@ -21,6 +21,14 @@ def test_version_1_is_written_as_it_was_read():
     assert written(designs.from_document(SAMPLE)) == SAMPLE
 
 
+def test_limits_that_release_1ac01ed_saved_open_whole():
+    path = Path(__file__).with_name("limits_v1.json")
+    design = jp.load(path)
+    assert [x.bound for x in design.limits] == [3, 50]
+    assert design.limits[0].value == pytest.approx(2.99935, 1e-5)
+    assert written(design) == json.loads(path.read_text())
+
+
 @pytest.mark.parametrize("kind", designs._LAYOUTS)
 def test_no_field_is_left_out_of_the_file(kind):
     cls, entries, attributes, optional = designs._LAYOUTS[kind]

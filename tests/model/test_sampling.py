@@ -65,6 +65,7 @@ def test_an_unspecified_sampling_time_takes_its_partners(free):
     assert jp.interconnect([plant], controller).plant.dt == 0.1
 
 
+@pytest.mark.slow
 def test_a_design_takes_the_sampling_time_of_any_part_of_its_request():
     free = jp.System(A, B, C, dt=True)
     design = jp.place_output(free, POLES, order=1)

@@ -68,6 +68,7 @@ def test_misras_decentralized_examples(number):
         assert not G[:2, 2:].any() and not G[2:, :2].any()
 
 
+@pytest.mark.slow
 def test_interconnect_and_stabilise_with_the_lowest_order():
     parts = [([[0, 1], [2, -1]], [0, 1], [1, 0]), ([[0, 1], [-1, 1]], [0, 1], [1, 0])]
     link = ([[-1, 1], [0, -3]], [[1, 0], [1, 2]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]])

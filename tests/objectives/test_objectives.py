@@ -67,6 +67,7 @@ def test_f100_needs_no_more_gain_than_slicot():
 
 
 @pytest.mark.parametrize("dt", [None, 1.0])
+@pytest.mark.slow
 def test_lq_cost_reproduces_the_riccati_gain(dt):
     rng = np.random.default_rng(0)
     A, B, Q, R = (
@@ -146,6 +147,7 @@ def test_abscissa_improves_a_regional_design(optimizer):
 
 
 @pytest.mark.parametrize(("dt", "least"), [(None, -10), (0.1, 0)])
+@pytest.mark.slow
 def test_abscissa_goes_on_where_poles_merge(dt, least):
     plant = jp.System([[1, dt], [0, 1]] if dt else [[0, 1], [0, 0]], [0, 1], dt=dt)
     region = None if dt else jp.Region(max_frequency=10)

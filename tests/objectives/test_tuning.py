@@ -190,6 +190,7 @@ def test_full_order_designs_match_the_riccati_solutions(seed):
     assert design.cost <= 1.02 * control.hinfsyn(P, 1, 1)[2]
 
 
+@pytest.mark.slow
 def test_an_optimum_at_infinite_gain_stops_at_a_modest_one():
     # The norm is sqrt(1 + K^2) / (K - 1), which falls to 1.
     channel = jp.Channel(1, [[1], [0]], Du=[[0], [1]])
@@ -198,6 +199,7 @@ def test_an_optimum_at_infinite_gain_stops_at_a_modest_one():
     assert "stopped at a modest gain" in design.message
 
 
+@pytest.mark.slow
 def test_exact_poles_leave_freedom_for_a_norm():
     plant, channel = jp.System(np.eye(2, k=1), np.eye(2)), jp.Channel([0, 1], [1, 1])
     # The poles are met by -(A - K) = [[1, a], [0, 2]], whatever a is.
@@ -213,6 +215,7 @@ def test_exact_poles_leave_freedom_for_a_norm():
     assert tuned.cost == pytest.approx(norm(tuned.K)) and tuned.cost < 0.5 * norm(first)
 
 
+@pytest.mark.slow
 def test_each_plant_has_its_own_channel():
     plants = [jp.System(-1, 1, 1), jp.System(-np.eye(2), [1, 1], [1, 2])]
     channels = [jp.Channel(1, 2), jp.Channel(np.eye(2), [1, 0], Du=1)]

@@ -102,6 +102,7 @@ def test_a_pid_on_a_stable_plant_does_something():
     assert input_peak(lags, controller) < 1.6
 
 
+@pytest.mark.slow
 def test_two_pd_loops_hold_up_a_pendulum_on_a_cart():
     cart, loops = physical.cart_and_pendulum(), jp.PID([(0, 0), (0, 1)], terms="PD")
     for seed in range(3):

@@ -28,6 +28,7 @@ def test_rtol_decides_the_verdict_and_not_the_gain():
     assert loose.success and strict.status is jp.Status.INACCURATE
 
 
+@pytest.mark.slow
 def test_null_space_term_lowers_the_closed_loop_norm_and_the_path_is_saved():
     plain = jp.PseudoInverseFlow(null_space=0, save_path=True)
     rng, ratios = np.random.default_rng(0), []

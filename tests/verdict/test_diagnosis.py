@@ -141,6 +141,7 @@ def test_partial_placement_passes_over_the_pv_inverters_uncontrollable_mode():
     assert judge.pole_error((A, B), K, [*poles, 0]) < 1e-6 and np.linalg.norm(K) < 75
 
 
+@pytest.mark.slow
 def test_partial_placement_moves_the_least_stable_of_the_modes_that_can_move():
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
     A, B = Q @ [[3.0, 0, 0], [1, 1, 0], [0, 0, -5]] @ Q.T, Q @ [[0.0], [1], [1]]

@@ -60,7 +60,8 @@ class DelaySystem(NonRational):
         given = zip("ABCD", (A, B, C, D), strict=True)
         stacks: list[Any] = [_as_terms(*x, len(times), scalar) for x in given]
         # A System checks the shapes, and fills in C and D.
-        first = System(*(X if X is None or X.ndim < 3 else X[0] for X in stacks))
+        terms: Any = (X if X is None or X.ndim < 3 else X[0] for X in stacks)
+        first = System(*terms)
         stacked = [X is not None and X.ndim == 3 for X in stacks]
         if not any(stacked):
             raise ValueError(
