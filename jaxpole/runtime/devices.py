@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
+from .chunks import in_chunks
 from .fusing import as_one_kernel, is_small
 from .rewriting import flow_form, matrix_form, rewritten
 
@@ -79,19 +80,6 @@ def _fusible(operation: JaxprEqn) -> Callable[..., Any] | None:
     return flow_form(operation)
 
 
-def _unbatched(operation: JaxprEqn) -> Callable[..., Any] | None:
-    """LAPACK's calls a matrix at a time.
-
-    jaxlib shares a batch of them among its threads, and waits on one of those threads.
-    With a device on every core, all can come to wait at once, and then they hang.
-    """
-    if matrix_form(operation) is None:
-        return None
-    depth = operation.invars[0].aval.ndim - 2  # pyright: ignore
-    same = partial(operation.primitive.bind, **operation.params)
-    return mapped(same, depth, True) if depth else None
-
-
 def on_cpu(code: Any, schedule: Schedule, *arrays: Any) -> list[Any]:
     batched = bool(batch_shape(code, arrays))
     if schedule.fused and batched and is_small(code, _fusible, schedule.fused):
@@ -99,6 +87,4 @@ def on_cpu(code: Any, schedule: Schedule, *arrays: Any) -> list[Any]:
         if kernel is not None:
             return kernel(*arrays)
     run = over_batch(code, schedule.in_turn)
-    if len(jax.local_devices(backend="cpu")) > 1:
-        run = jaxpr_as_fun(rewritten(run, _unbatched, arrays))
-    return run(*arrays)
+    return jaxpr_as_fun(rewritten(run, in_chunks, arrays))(*arrays)

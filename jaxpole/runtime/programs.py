@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from . import cache
+from .chunks import in_chunks
 from .progress import Work
-from .rewriting import size_of
+from .rewriting import operations, rewritten, size_of
 from .speedups import drop, dropped, offered
 
 # Arrays of up to so many entries are tiny, small or middling.
@@ -128,6 +130,11 @@ class Program:
     def _lowered(self, leaves: list[Any]) -> Any:
         traced = self.function.trace(*leaves)
         self.size = size_of(traced.jaxpr)
+        if any(map(in_chunks, operations(traced.jaxpr))):
+            run = jaxpr_as_fun(rewritten(self.function, in_chunks, leaves))
+            tree = jax.tree.structure(traced.out_info)
+            safe = jax.jit(lambda *x: tree.unflatten(run(*x)), keep_unused=True)
+            traced = safe.trace(*leaves)
         return traced.lower()
 
 

@@ -1,7 +1,6 @@
 """Sharded input. It needs a process that starts with several devices."""
 
 import os
-import re
 import subprocess
 import sys
 
@@ -40,8 +39,6 @@ def check(kind):
             code = jax.jit(jax.grad(trace_sum, 2, has_aux=True)).lower(*given).compile()
             slopes, K = code(*given)
         assert K.sharding.spec[0] == "x" and "all-gather" not in code.as_text()
-        # Batches of LAPACK's calls on every core at once can hang jaxlib.
-        assert set(re.findall(r'num_batch_dims="(\d+)"', code.as_text())) == {"0"}
         for a, b, k in zip(A, B, np.asarray(K), strict=True):
             assert judge.pole_error((a, b), k, poles) < 1e-10
         # The trace of B K is that of A less the poles.
