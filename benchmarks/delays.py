@@ -138,6 +138,8 @@ def soak(count=2000, seed=0):
         )
         decay = rng.integers(2) * 10 ** rng.uniform(-4, -0.5) / delay
         margin, ki = rng.uniform(20, 60), -abs(param("ki"))
+        # In turn, since memory does not hold the code of all four at once.
+        asked = 4 * k // count
         request = [
             dict(
                 structure=jp.PID(terms="PI"), objective=ki, limits=[hinf("S") <= peak]
@@ -149,7 +151,7 @@ def soak(count=2000, seed=0):
                 limits=[phase_margin() >= margin],
             ),
             dict(order=1),
-        ][k % 4]
+        ][asked]
         design = jp.place_region(
             plant, jp.Region(decay), starts=1, throw=False, **request
         )
@@ -157,9 +159,9 @@ def soak(count=2000, seed=0):
         if design.success:
             loop = problems.SingleLoop(num, den, delay, design.controller)
             true = loop.roots_right_of(-decay) == 0
-            if k % 4 < 2:
+            if asked < 2:
                 true &= loop.peak("S") <= peak * (1 + 1e-7)
-            if k % 4 == 2:
+            if asked == 2:
                 L = loop.functions(loop.grid())["L"]
                 at = np.flatnonzero(np.diff(np.abs(L) > 1))
                 phases = np.degrees(np.abs(np.angle(-np.stack([L[at], L[at + 1]]))))
