@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model.plants.kinds import as_any_plant
+from ..model.plants.nonrational import AnySystemLike
 from ..model.plants.sampling import UNSPECIFIED
 from ..model.plants.system import System
 from ..results.design import Design
@@ -58,7 +59,7 @@ def read_file(
 def load(
     path: str | os.PathLike[str],
     *,
-    dt: Any = None,
+    dt: float | None = None,
     units: str | None = None,
     unstable: int | None = None,
     integrators: int | None = None,
@@ -80,7 +81,7 @@ def load(
     return [x.plant for x in content] if len(content) > 1 else content[0].plant
 
 
-def save(path: str | os.PathLike[str], value: Any) -> None:
+def save(path: str | os.PathLike[str], value: Design | AnySystemLike) -> None:
     """Write a design or a plant, in the format of the name's ending, atomically.
 
     A design reloads exactly, with NumPy arrays, except for a `Parametric` structure's

@@ -113,9 +113,8 @@ def plane_origin(plant: AnySystem) -> float:
 def augment(plant: System, order: int) -> System:
     """The plant on which a compensator is a static gain (Misra 1987, section 4.4)."""
     if order == 0:
-        return unchecked_system(
-            *plant.matrices, plant.dt
-        )  # Of a `Modelled`, the model.
+        # Of a `Modelled`, this keeps the model alone.
+        return unchecked_system(*plant.matrices, plant.dt)
 
     def extend(X: Array, corner: float) -> Array:
         X = jnp.pad(X, [(0, 0)] * (X.ndim - 2) + [(0, order)] * 2)

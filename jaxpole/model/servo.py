@@ -80,7 +80,7 @@ class Servo:
     def effort(self) -> Any:
         return self._closed(effort=True)
 
-    def on(self, plant: Any) -> "Servo":
+    def on(self, plant: AnySystemLike) -> "Servo":
         """The same law on another plant, to see what an error in the model does."""
         plant = as_any_plant(plant)
         dt = common_dt(plant.dt, self.law.dt, "plant and law")

@@ -19,7 +19,7 @@ from ..model.structures.compensators import as_orders, stations_of
 from ..model.structures.static import Decentralized
 from ..model.targets.poles import as_poles
 from ..results.design import Design, DesignInterrupted
-from ..solvers.base import Attempt, PoleSolver, Start
+from ..solvers.base import Attempt, PoleSolver, Start, Targets
 from .orders import counting_bound, with_compensator_poles
 
 # A mode this near a target, relatively, is one that an earlier station has placed.
@@ -39,7 +39,7 @@ class StationByStation(PoleSolver):
     station helps another, so it needs higher orders than the joint solvers do.
     """
 
-    def solve(self, problem: Problem, targets: Any, start: Start, /) -> Attempt:
+    def solve(self, problem: Problem, targets: Targets, start: Start, /) -> Attempt:
         """`place_output` has closed the stations; their controller is only judged."""
         return Attempt(start.params, Status.STALLED)
 

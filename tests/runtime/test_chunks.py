@@ -19,9 +19,15 @@ def factorised(A):
     return solution, jnp.linalg.eigvals(A).real.max(-1), jnp.linalg.svdvals(A)
 
 
-def in_a_batch():
+def assert_cut(code):
+    shapes = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf64>", code.as_text())
+    work = [12 * math.prod(map(int, x.split("x"))) for x in shapes]
+    assert len(work) >= 4 and max(work) <= 200_000
+
+
+def in_a_batch(matrices=MATRICES):
     batch = jax.vmap(lambda A: each_member(factorised, A))
-    return jax.jit(batch).lower(MATRICES)
+    return jax.jit(batch).lower(matrices)
 
 
 def in_a_plain_call():
@@ -33,9 +39,7 @@ def test_large_batches_are_cut_and_give_the_same(lowered):
     with jax.enable_x64(True):
         code = lowered()
         solution, abscissa, sizes = code.compile()(MATRICES)
-    shapes = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf64>", code.as_text())
-    work = [12 * math.prod(map(int, x.split("x"))) for x in shapes]
-    assert len(work) >= 4 and max(work) <= 200_000
+    assert_cut(code)
     np.testing.assert_allclose(MATRICES @ np.asarray(solution), MATRICES.mT, atol=1e-9)
     np.testing.assert_allclose(abscissa, np.linalg.eigvals(MATRICES).real.max(-1))
     np.testing.assert_allclose(sizes, np.linalg.svdvals(MATRICES), atol=1e-12)

@@ -13,6 +13,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxpole as jp
 from tests import judge
 
+from .test_chunks import MATRICES, assert_cut, in_a_batch
+
 SPLIT = PartitionSpec("x")
 
 
@@ -59,10 +61,24 @@ def check_one_gain_for_sharded_plants():
         assert np.all(A - (1 + A) * np.asarray(gain(*parts)) < -1)
 
 
+def check_each_share_is_cut():
+    mesh = jax.make_mesh((2,), ("x",))
+    A = jax.device_put(MATRICES[:6], NamedSharding(mesh, SPLIT))
+    code = in_a_batch(A)
+    assert_cut(code)
+    solution = np.asarray(code.compile()(A)[0])
+    np.testing.assert_allclose(MATRICES[:6] @ solution, MATRICES[:6].mT, atol=1e-9)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
-    ["check('Explicit')", "check('Auto')", "check_one_gain_for_sharded_plants()"],
+    [
+        "check('Explicit')",
+        "check('Auto')",
+        "check_one_gain_for_sharded_plants()",
+        "check_each_share_is_cut()",
+    ],
 )
 def test_on_two_devices(call):
     env = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "1"}

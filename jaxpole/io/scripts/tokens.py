@@ -182,9 +182,8 @@ class _Scanner:
                 (" ", "\t"), self.at
             )
             if parted and token.kind in "+-" and self.text.startswith("...", self.at):
-                token = _mark(
-                    "..."
-                )  # It may be a sign or an operator, so it is not read.
+                # It may be a sign or an operator, so it is not read.
+                token = _mark("...")
             if parted and (token.kind in _VALUE_STARTS or signed):
                 tokens.append(_mark(","))
             if token.text in ("\n", "end"):

@@ -201,13 +201,14 @@ def with_roots(system: Delayed, judged: bool = True) -> Delayed:
     roots = roots[jnp.argsort(-constant(roots.real))]
     exact, bounded, least = jnp.ones(size, bool), finite, roots[0].real
     # A far root of the model shows nothing of the system, unless it can be polished.
-    lasting = roots.real >= -noise * 1e-2
+    on_axis = -noise * 1e-2
+    lasting = roots.real >= on_axis
     unstable = jnp.any(lasting & (_is_trusted(system, roots) | (not judged)))
     if judged:
         # A pair is kept whole.
         whole = roots.real[:size] > roots.real[size]
         roots, exact = _exact(constant(system), roots[:size])
-        unstable |= jnp.any(exact & (roots.real >= -noise * 1e-2))
+        unstable |= jnp.any(exact & (roots.real >= on_axis))
         roots = _following(system, roots, exact)
         least = jnp.where(roots[0].real < least, least, roots[0].real)
         exact &= whole

@@ -23,7 +23,7 @@ from ..precision import in_one_precision
 from .arithmetic import conforming
 from .nonrational import NonRational
 from .sampling import UNSPECIFIED, as_dt, common_dt, time_domain
-from .system import System
+from .system import ForeignSystem, System
 
 # Integrators are read from the slope over this factor in frequency. A lag with less than
 # this share of an integrator's slope is still near enough to rest for Nyquist's count.
@@ -63,7 +63,7 @@ class Measured(NonRational):
 
     def __init__(
         self,
-        omega: Any,
+        omega: MatrixLike | ForeignSystem,
         response: MatrixLike | None = None,
         *,
         unstable: int = 0,

@@ -16,6 +16,7 @@ from ...runtime.compiling import compiled
 from ..arrays import AnyArray, MatrixLike, as_numbers, is_traced, namespace
 from ..plants.family import Ranges
 from ..plants.system import System, static_gain, unchecked_system
+from .compensators import AnyStructure
 from .parametric import Parametric, ParametricMap
 from .static import GainMap
 
@@ -39,7 +40,7 @@ class Scheduled(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     """In the order of the table's axes."""
 
-    def __init__(self, structure: Any = None, **knots: MatrixLike):
+    def __init__(self, structure: AnyStructure | None = None, **knots: MatrixLike):
         if isinstance(structure, Scheduled):
             raise TypeError("give one Scheduled both parameters, not one to another")
         if len(knots) not in (1, 2):
