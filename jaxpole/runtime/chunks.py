@@ -14,20 +14,25 @@ from jax.extend.core import JaxprEqn
 
 from .rewriting import matrix_form
 
-# jaxlib shares a batch from so many operations on. It counts about n^3 for an elimination,
-# and a multiple of that, which is less than the second figure, for any other.
-_MOST_WORK, _DEARER = 200_000, 64
+# jaxlib shares a batch from so many operations on.
+_MOST_WORK = 200_000
+# It counts n^3 for a real elimination, and 3 n^3 for a complex one. For any other
+# factorisation it was seen to count up to 12 n^3, where a result may set n.
+_COMPLEX, _DEARER = 3, 64
 
 
 def in_chunks(operation: JaxprEqn) -> Callable[..., Any] | None:
     """A `Rule` for a batch of factorisations that jaxlib would share."""
     if matrix_form(operation) is None:
         return None
-    shapes: Any = [x.aval.shape for x in operation.invars]  # pyright: ignore
-    batch = shapes[0][:-2]
-    sizes = [x[len(batch) :] for x in shapes]
+    types: Any = [x.aval for x in (*operation.invars, *operation.outvars)]
+    batch = types[0].shape[:-2]
+    sizes = [x.shape[len(batch) :] for x in types]
     work = max(map(math.prod, sizes)) * max(map(max, sizes))
-    work *= 1 if operation.primitive.name in ("lu", "triangular_solve") else _DEARER
+    if operation.primitive.name not in ("lu", "triangular_solve"):
+        work *= _DEARER
+    elif types[0].dtype.kind == "c":
+        work *= _COMPLEX
     count, most = math.prod(batch), max(_MOST_WORK // work, 1)
     if count <= most:
         return None

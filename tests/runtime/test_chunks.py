@@ -11,18 +11,26 @@ import pytest
 from jaxpole.runtime.members import each_member
 from jaxpole.runtime.programs import Program
 
-MATRICES = np.random.default_rng(0).normal(size=(7, 43, 12, 12))
+MATRICES = np.random.default_rng(0).normal(size=(8, 43, 10, 10))
+# The largest batches of these shapes that jaxlib 0.10.2 was seen to keep on one thread.
+MOST = dict(dgetrf=200, dtrsm=200, zgetrf=67, ztrsm=67, dgeev=20, dgesdd=20)
 
 
 def factorised(A):
-    solution = jnp.linalg.solve(A, A.mT)
+    solution = jnp.linalg.solve(A, A.mT) + jnp.linalg.solve(1j * A, A.mT)
     return solution, jnp.linalg.eigvals(A).real.max(-1), jnp.linalg.svdvals(A)
 
 
 def assert_cut(code):
-    shapes = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf64>", code.as_text())
-    work = [12 * math.prod(map(int, x.split("x"))) for x in shapes]
-    assert len(work) >= 4 and max(work) <= 200_000
+    calls = re.findall(r"@lapack_(\w+)_ffi.* : \(tensor<([\dx]+)x", code.as_text())
+    assert {name for name, _ in calls} == set(MOST)
+    for name, shape in calls:
+        assert math.prod(map(int, shape.split("x")[:-2])) <= MOST[name], name
+
+
+def assert_solved(solution):
+    found = MATRICES @ np.asarray(solution)
+    np.testing.assert_allclose(found, (1 - 1j) * MATRICES.mT, atol=1e-9)
 
 
 def in_a_batch(matrices=MATRICES):
@@ -40,6 +48,6 @@ def test_large_batches_are_cut_and_give_the_same(lowered):
         code = lowered()
         solution, abscissa, sizes = code.compile()(MATRICES)
     assert_cut(code)
-    np.testing.assert_allclose(MATRICES @ np.asarray(solution), MATRICES.mT, atol=1e-9)
+    assert_solved(solution)
     np.testing.assert_allclose(abscissa, np.linalg.eigvals(MATRICES).real.max(-1))
     np.testing.assert_allclose(sizes, np.linalg.svdvals(MATRICES), atol=1e-12)

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxpole as jp
 from tests import judge
 
-from .test_chunks import MATRICES, assert_cut, in_a_batch
+from .test_chunks import MATRICES, assert_cut, assert_solved, in_a_batch
 
 SPLIT = PartitionSpec("x")
 
@@ -63,11 +63,10 @@ def check_one_gain_for_sharded_plants():
 
 def check_each_share_is_cut():
     mesh = jax.make_mesh((2,), ("x",))
-    A = jax.device_put(MATRICES[:6], NamedSharding(mesh, SPLIT))
+    A = jax.device_put(MATRICES, NamedSharding(mesh, SPLIT))
     code = in_a_batch(A)
     assert_cut(code)
-    solution = np.asarray(code.compile()(A)[0])
-    np.testing.assert_allclose(MATRICES[:6] @ solution, MATRICES[:6].mT, atol=1e-9)
+    assert_solved(code.compile()(A)[0])
 
 
 @pytest.mark.slow
