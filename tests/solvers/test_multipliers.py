@@ -44,3 +44,13 @@ def test_a_scan_finds_the_norm_however_narrow_its_peak(dt):
         with jax.enable_x64(True):
             found = float(scan(plant.matrices, dt is not None).max())
         assert found == pytest.approx(judge.peak_gain(plant), rel=1e-5)
+
+
+def test_a_system_with_many_ports_gives_its_norm_alone():
+    rng, scan = np.random.default_rng(0), jax.jit(peak_gains, static_argnums=1)
+    A, B, C = rng.normal(size=(3, 8, 8))
+    stable, unstable = (jp.System(A - A.T + x * np.eye(8), B, C) for x in (-0.1, 0.1))
+    with jax.enable_x64(True):
+        found, none = (np.asarray(scan(x.matrices, False)) for x in (stable, unstable))
+    assert found == pytest.approx([judge.peak_gain(stable)], rel=1e-8)
+    assert none == [np.inf]

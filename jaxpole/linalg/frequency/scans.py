@@ -14,13 +14,17 @@ from ..hessenberg import hessenberg_basis, resolvent_product
 from ..realisation import Realisation, about_origin, balanced
 from ..stability import decay_rates
 from ..sweeps import summits
-from .peaks import singular_values
+from .peaks import peak_gain, singular_values
 
 # From a response at one frequency to its gains, the greatest last.
 Gains = Callable[[Complex[Array, "p m"]], Float[Array, " k"]]
 
 # This far beyond the poles, a gain is within 1e-10 of its value at zero or at infinity.
 _BEYOND = 1e5
+# From so many ports on, a scan's singular values are most of its cost. It takes twice
+# the time of the level sets with a port for two states, and four to ten times with one for
+# each. Its further peaks save about two steps in three, so the two are even in between.
+_WIDE, _PORTS_A_STATE = 8, 2 / 3
 
 
 def pole_grid(poles: Complex[Array, " n"], points: int) -> Float[Array, " w"]:
@@ -48,8 +52,12 @@ def peak_gains(
     They are gains that the system has, and infinite unless it is stable. Nothing proves
     that no peak is missed, but a narrow one lies at a pole, where the grid has points of
     its own. Cost: one `eigvals`, one Hessenberg form, O(n^2) for each of about 2 n + 130
-    frequencies, and a solve for each peak. Only first derivatives are right.
+    frequencies, and a solve for each peak. Only first derivatives are right. A system
+    with many ports for its states gets its highest gain alone, from `peak_gain`.
     """
+    wide = min(system.shape) >= max(_WIDE, _PORTS_A_STATE * len(system.A))
+    if wide and gains is singular_values:
+        return peak_gain(system, discrete)[None]
     A, B, C, D = balanced(system, discrete)
     moving = Realisation(about_origin(A, discrete), B, C, D)
     A, B, C, D = fixed = jax.lax.stop_gradient(moving)
