@@ -18,13 +18,15 @@ def report(label, calls, is_right):
         call()
     runs = [timed(call) for call in calls]
     solved = sum(is_right(design) for design, _ in runs)
-    seconds = np.median([seconds for _, seconds in runs])
-    times = f"{1e3 * seconds:.0f} ms, first call {first:.0f} s"
+    each = [1e3 * seconds for _, seconds in runs]
+    times = (
+        f"{np.median(each):.0f} and {np.mean(each):.0f} ms, first call {first:.0f} s"
+    )
     print(f"  {label:48} {solved}/{len(runs)}, {times}")
 
 
 def main():
-    print("Planted problems: solved, and the median time")
+    print("Planted problems: solved, and the median and the mean time")
     for n, m, count in ((10, 4, 100), (20, 6, 100), (50, 10, 40), (100, 14, 5)):
         rng = np.random.default_rng(0)
         report(

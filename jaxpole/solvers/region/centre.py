@@ -1,5 +1,7 @@
 """The central design: of the gains that meet a region, the barrier's minimum."""
 
+import math
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -14,9 +16,10 @@ CENTRING_STEPS = 200
 CENTRING_TOLERANCE = 1e-4
 # A margin, in the problem's scale, with which a start may stay as it is.
 _COMFORTABLE = 1e-2
-# The energy that is ordinary, for each bound, port and state. Beyond it a start may have
-# ended in a poor local minimum, and others are worth trying.
-_ORDINARY = 32.0
+# The energy that is ordinary, for each bound and state. Beyond it a start may have ended
+# in a poor local minimum, and others are worth trying. Each port doubles it: a wide loop
+# has more energy, and its starts mostly end in the same minimum.
+_ORDINARY = 16.0
 
 
 def may_stay(start: Start, excess: Float[Array, ""]) -> Bool[Array, ""]:
@@ -27,8 +30,8 @@ def may_stay(start: Start, excess: Float[Array, ""]) -> Bool[Array, ""]:
 def effort(problem: Problem, region: ScaledRegion, value: Array) -> Float[Array, ""]:
     """A barrier's value as `Attempt.effort`: the loop's energy over an ordinary one."""
     states = max(stack.A.shape[-1] for stack in problem.stacks)
-    ordinary = _ORDINARY * min(problem.structure.shape) * states
-    return jnp.exp(value / len(region.bounds)) / ordinary
+    doubling = math.log(2) * min(problem.structure.shape)
+    return jnp.exp(value / len(region.bounds) - doubling) / (_ORDINARY * states)
 
 
 def centred(
