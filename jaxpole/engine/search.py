@@ -267,7 +267,10 @@ def _better(old: Candidate, new: Candidate) -> Candidate:
     lower = (old_met == new_met) & ~(new.rank >= old.rank)
     wins = (new.starts > 0) & (lower | ~old_met & (new_met | new.settled))
     best = select(wins, new, old)
+    # A start that ends in much the same minimum calls off none of the others.
+    alike = old_met & (new.rank > old.rank / 2)
     return best._replace(
+        patience=select(alike, old.patience, best.patience),
         further=old.further + old_met * new.starts,
         steps=old.steps + new.steps,
         starts=old.starts + new.starts,
