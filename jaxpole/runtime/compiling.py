@@ -8,10 +8,10 @@ import jax
 import jax.core
 
 from ..linalg.basics import Function, full_precision
+from ..linalg.jaxprs import size_of
 from .members import each_member
 from .programs import Program
 from .progress import Work, current_work
-from .rewriting import size_of
 
 # The programs in memory hold at most so many traced operations together. That is about
 # 12 tuned designs, 1 GB, and 15,000 of the 65,530 memory mappings that Linux allows.

@@ -13,7 +13,8 @@ from typing import Any
 import jax
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
-from .rewriting import Rule, operations, rewritten
+from ..linalg.jaxprs import operations
+from .rewriting import Rule, rewritten
 from .speedups import offered
 
 _TESTED = (0, 10) <= jax.__version_info__ < (0, 13)

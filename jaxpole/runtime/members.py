@@ -11,13 +11,15 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from ..linalg.basics import own_settings
+from ..linalg.jaxprs import shapes_of
 from . import devices, meshes
 from .devices import Schedule
-from .rewriting import shapes_of
 
 # Its operands all start with the axes of the batch, each of full length or of length 1.
 _call = Primitive("each_member")
 _call.multiple_results = True
+# From JAX 0.12 some operations are expanded before lowering. This one expands its own.
+_call.is_high = lambda *_, **__: False  # pyright: ignore
 
 
 def each_member(

@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from ..linalg.jaxprs import operations, size_of
 from . import cache
 from .chunks import in_chunks
 from .progress import Work
-from .rewriting import operations, rewritten, size_of
+from .rewriting import rewritten
 from .speedups import drop, dropped, offered
 
 # Arrays of up to so many entries are tiny, small or middling.

@@ -1,7 +1,7 @@
 """Traced code with JAX's library calls replaced by the array code of `linalg.plain`."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p
 
-from ..linalg.basics import full_precision
+from ..linalg.jaxprs import Code, composite_form, shapes_of, traced_like
 from ..linalg.plain import eigenvalues, factors, indexing, singular
 
 # From an operation to array code that does the same, or None if it is to stay.
 Rule = Callable[[JaxprEqn], Callable[..., Any] | None]
 
-_Code = Jaxpr | ClosedJaxpr
 _SCATTERS = {
     "scatter": lambda _, new: new,
     "scatter-add": jnp.add,
@@ -73,24 +72,10 @@ def flow_form(operation: JaxprEqn) -> Callable[..., Any] | None:
     return None
 
 
-def _opened(operation: JaxprEqn) -> Callable[..., Any] | None:
-    """What diffrax and lineax hide in operations of their own: a scatter, and solves."""
-    if operation.primitive.name not in ("maybe_set", "linear_solve", "vprim"):
-        return None
-    return functools.partial(operation.primitive.impl, **operation.params)
-
-
 def _every_branch(branches: Any, index: Any, *operands: Any) -> list[Any]:
     """What `vmap` makes of a branch."""
     results = zip(*(jaxpr_as_fun(x)(*operands) for x in branches), strict=True)
     return [jax.lax.select_n(index, *cases) for cases in results]
-
-
-def shapes_of(values: Any) -> list[Any]:
-    """Types with nothing of where their arrays lie."""
-    return [
-        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in values
-    ]
 
 
 def rewritten(function: Callable[..., Any], rule: Rule, arrays: Any) -> ClosedJaxpr:
@@ -98,9 +83,9 @@ def rewritten(function: Callable[..., Any], rule: Rule, arrays: Any) -> ClosedJa
     done: dict[Any, Any] = {}
 
     def visit(x: Any) -> Any:
-        if isinstance(x, tuple) and any(isinstance(y, _Code) for y in x):
+        if isinstance(x, tuple) and any(isinstance(y, Code) for y in x):
             return getattr(x, "_make", tuple)(map(visit, x))
-        if not isinstance(x, _Code):
+        if not isinstance(x, Code):
             return x
         if x not in done:
             if isinstance(x, Jaxpr):
@@ -112,35 +97,16 @@ def rewritten(function: Callable[..., Any], rule: Rule, arrays: Any) -> ClosedJa
     def replaced(operation: JaxprEqn) -> JaxprEqn:
         if operation.primitive.name == "each_member":
             return operation  # It rewrites its own code, once that is batched.
-        if (form := _opened(operation) or rule(operation)) is None:
+        if (form := composite_form(operation) or rule(operation)) is None:
             return operation.replace(
                 params={k: visit(x) for k, x in operation.params.items()}
             )
         types = tuple(x.aval for x in operation.invars)
         key = operation.primitive, types, *operation.params.items()
         if key not in done:
-            done[key] = visit(jax.make_jaxpr(full_precision(form))(*shapes_of(types)))
+            done[key] = visit(traced_like(form, operation))
         return operation.replace(
             primitive=closed_call_p, params={"call_jaxpr": done[key]}
         )
 
     return visit(jax.make_jaxpr(jax.jit(function))(*shapes_of(map(jax.typeof, arrays))))
-
-
-def operations(code: Any, into_members: bool = True) -> Iterator[JaxprEqn]:
-    """The operations of traced code, at any depth, or all outside `each_member`."""
-    seen, waiting = set(), [code]
-    while waiting:
-        if isinstance(code := waiting.pop(), tuple):
-            waiting += code
-        elif isinstance(code, _Code) and code not in seen:
-            seen.add(code)
-            for operation in code.eqns:
-                yield operation
-                if into_members or operation.primitive.name != "each_member":
-                    waiting += operation.params.values()
-
-
-def size_of(code: Any) -> int:
-    """A measure of the memory that traced code takes, once it is compiled."""
-    return sum(1 for _ in operations(code))

@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ..linalg.basics import full_precision
-from .rewriting import operations
+from ..linalg.jaxprs import operations
 
 # These hold their rules as functions that each trace makes anew.
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")

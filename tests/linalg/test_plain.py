@@ -10,8 +10,9 @@ from jax.extend.core import jaxpr_as_fun
 from scipy.linalg import block_diag, companion, solve_triangular
 from scipy.optimize import linear_sum_assignment
 
+from jaxpole.linalg.jaxprs import operations
 from jaxpole.linalg.plain import eigenvalues, factors, singular
-from jaxpole.runtime.rewriting import flow_form, operations, rewritten
+from jaxpole.runtime.rewriting import flow_form, rewritten
 
 EPS = np.finfo(float).eps
 
