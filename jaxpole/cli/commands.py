@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from .. import api, examples, plot
 from ..io.formats import kind_of
 from ..io.plants import Case
+from ..io.writing import require_writable, write_whole
 from ..model.notices import warn
 from ..model.plants.foreign import require
 from ..model.plants.system import has_feedthrough
@@ -17,6 +19,7 @@ from ..results.design import Design
 from ..results.nonrational import plants_of
 from ..solvers.base import StateSolver
 from . import goals, messages, output, parsing
+from .destinations import holds_success, is_design, require_replaceable
 from .export import export
 from .options import BOUNDS, POLE_SOLVERS, REGION_SOLVERS, flags
 from .plants import files_read, read_cases
@@ -48,36 +51,42 @@ def _design(cases: list[Case], options: Namespace) -> int:
         design = (_place if options.command == "place" else _region)(cases, options)
     except api.DesignInterrupted as stop:
         if stop.design is not None:
-            _hand_over(stop.design, options)
+            _hand_over(stop.design, options, finished=False)
         raise
-    _hand_over(design, options)
+    _hand_over(design, options, finished=True)
     return 0 if design.success else 1
 
 
-def _hand_over(design: api.Design, options: Namespace) -> None:
+def _hand_over(design: api.Design, options: Namespace, finished: bool) -> None:
     show = output.design_as_json if options.json else output.design_as_text
     print(show(design, options.doubts))
+    succeeded = finished and design.success
+    if options.output and not succeeded and holds_success(Path(options.output)):
+        warn(f"{options.output} holds a successful design, so no file is written")
+        return
+    # Another program may have written there during the search.
+    _check_destinations(options)
     if options.output:
         api.save(options.output, design)
     if options.plot:
         figure = require("matplotlib.figure", "plot").Figure(layout="constrained")
         draw = plot.nyquist if plants_of(design, api.Measured) else plot.poles
         draw(design, ax=figure.subplots())
-        figure.savefig(options.plot)
+        path, picture = Path(options.plot), BytesIO()
+        figure.savefig(picture, format=path.suffix[1:].lower())
+        write_whole(path, picture.getvalue())
 
 
 def _check_destinations(options: Namespace) -> None:
-    """Before the work, not after it."""
     for flag in ("output", "plot"):
         if (name := getattr(options, flag)) is None:
             continue
-        path = Path(name)
-        if not path.parent.is_dir():
-            raise ValueError(f"--{flag}: the folder {path.parent} does not exist")
+        require_writable(path := Path(name))
         if path.exists() and any(map(path.samefile, files_read(options))):
             raise ValueError(f"--{flag} would overwrite the plant {name}")
     if options.output:
         kind_of(Path(options.output))
+        require_replaceable(Path(options.output), is_design, options.overwrite)
     if options.plot:
         canvas = require("matplotlib.backend_bases", "plot").FigureCanvasBase
         if (

@@ -40,6 +40,7 @@ _OBJECTIVES = (
     "overshoot settling_time iae"
 )
 _MAXIMISED = "kp ki kd crossover gain_margin phase_margin disk_margin"
+_OVERWRITE = "let --output replace a file of another kind"
 _EXAMPLES = """examples:
   jaxpole region power_system --plot poles.png
   jaxpole region light.mat heavy.mat --min-decay 1 --objective gain_norm
@@ -135,6 +136,7 @@ def _add_design(command: argparse.ArgumentParser, solvers: dict[str, str]) -> No
     add("--starts", type=int, help="the most starts to try")
     add("--seed", type=int, default=0, help="for the random starts")
     add("--output", metavar="FILE", help="save the design as .json, .npz or .mat")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
     add(
         "--plot", metavar="FILE", help="draw the poles or, if measured, Nyquist's curve"
     )
@@ -155,6 +157,7 @@ def _add_export(command: argparse.ArgumentParser) -> None:
         "--reference-weights", type=float, nargs=2, metavar=("B", "C"), help="for a PID"
     )
     add("--output", metavar="FILE", help="the header, in place of the standard output")
+    add("--overwrite", action="store_true", help=_OVERWRITE)
 
 
 def _parser() -> _Parser:

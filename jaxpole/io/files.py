@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..model.plants.kinds import as_any_plant
-from ..model.plants.nonrational import AnySystemLike
+from ..model.plants.nonrational import AnySystemLike, NonRational
 from ..model.plants.sampling import UNSPECIFIED
 from ..model.plants.system import System
 from ..results.design import Design
@@ -19,6 +19,7 @@ from .responses import parse_responses
 
 # NPZ and MAT files hold a design's JSON document, as bytes, in this variable.
 _DOCUMENT = "jaxpole_design"
+_EXTRAS = ("K", "poles", "Ac", "Bc", "Cc", "Dc", "Ts")
 
 
 def read_file(
@@ -40,20 +41,33 @@ def read_file(
                 f"{min(stated)} is for a measured response, in CSV or text"
             )
         fields = formats.read(Path(path))
-        if _DOCUMENT in fields:
-            fields = formats.parse_json(
-                np.asarray(fields[_DOCUMENT], np.uint8).tobytes()
-            )
-        kind = fields["format"] if isinstance(fields.get("format"), str) else ""
-        if kind not in KINDS:
+        if (saved := _saved(fields)) is None:
             strict = Path(path).suffix.lower() == ".json"
             return [as_case(fields, os.fspath(path), dt, strict, plant_only)]
         if dt is not None:
-            raise ValueError(f"it holds a {KINDS[kind]}, whose dt cannot be changed")
-        saved = from_document(fields)
+            raise ValueError("jaxpole saved it whole, so its dt cannot be changed")
         return saved if isinstance(saved, Design) else [Case(saved)]
     except (ValueError, TypeError) as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def lone_design(path: Path) -> Design | None:
+    """The design in a file that holds nothing else, as `save` wrote it."""
+    try:
+        fields = formats.read(path)
+        if _DOCUMENT in fields and fields.keys() - {_DOCUMENT, *_EXTRAS}:
+            return None
+        saved = _saved(fields)
+    except (ValueError, TypeError, ImportError):
+        return None
+    return saved if isinstance(saved, Design) else None
+
+
+def _saved(fields: dict[str, Any]) -> Design | NonRational | None:
+    """What the file holds, if that is a document of `save`."""
+    if _DOCUMENT in fields:
+        fields = formats.parse_json(np.asarray(fields[_DOCUMENT], np.uint8).tobytes())
+    return from_document(fields) if str(fields.get("format")) in KINDS else None
 
 
 def load(

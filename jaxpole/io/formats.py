@@ -1,8 +1,6 @@
 """The containers, each read into a dictionary, and all but scripts written from one."""
 
 import json
-import os
-import secrets
 import zipfile
 import zlib
 from io import BytesIO
@@ -16,6 +14,7 @@ from .contents import MAX_BYTES, Unreadable, require_size
 from .hdf5 import is_hdf5, parse_hdf5
 from .octave import is_octave_text, parse_octave_text
 from .text import decode, plain
+from .writing import write_whole
 
 
 def kind_of(path: Path) -> str:
@@ -128,7 +127,6 @@ def _parse_script(content: bytes) -> dict[str, Any]:
 
 
 def write(path: Path, fields: dict[str, Any]) -> None:
-    """Replace the file in one step, so that a failure leaves the old one whole."""
     kind, buffer = kind_of(path), BytesIO()
     if kind == ".json":
         buffer.write(
@@ -144,17 +142,4 @@ def write(path: Path, fields: dict[str, Any]) -> None:
     require_size(
         max(buffer.tell(), unpacked), "the file, which could not be loaded again,"
     )
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"the folder {path.parent} does not exist")
-    scratch = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with scratch.open("xb") as file:
-            file.write(buffer.getbuffer())
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            scratch.chmod(path.stat().st_mode)
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+    write_whole(path, buffer.getvalue())
