@@ -147,7 +147,7 @@ def test_a_jump_or_a_pole_has_no_bound(function):
     [
         (jnp.floor, "floor"),
         (lambda x: x.astype(jnp.float32), "float32"),
-        (lambda x: jnp.arange(3.0)[x.astype(int)], "gather"),
+        (lambda x: jnp.arange(3.0)[x.astype(int)], "getitem"),
         (lambda x: jnp.abs(x + 1j), "complex"),
     ],
 )

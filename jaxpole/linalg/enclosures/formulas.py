@@ -8,34 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import JaxprEqn
 
 from ..exponential import jaxpole_hold
+from ..jaxprs import bound, evaluate, shapes
 from . import rules
 from .arithmetic import Enclosure
 from .functions import integer_power
-
-# The parameter under which each kind of call holds its code.
-_CALLS = {
-    "jit": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "remat2": "jaxpr",
-    "checkpoint": "jaxpr",
-    "each_member": "code",
-}
-# Operations that only copy entries, and which of their operands are indices.
-_MOVES = {
-    **dict.fromkeys(("reshape", "squeeze", "transpose", "rev", "slice"), slice(0)),
-    **dict.fromkeys(("broadcast_in_dim", "tile", "copy", "stop_gradient"), slice(0)),
-    **dict.fromkeys(("concatenate", "stack", "pad", "split", "unstack"), slice(0)),
-    "dynamic_slice": slice(1, None),
-    "dynamic_update_slice": slice(2, None),
-    "gather": slice(1, 2),
-    "scatter": slice(1, 2),
-    "select_n": slice(1),
-}
+from .known import MOVES, code_run_by, described, is_from_jax, is_known
 
 
 class Unsupported(Exception):
@@ -46,30 +26,35 @@ class _Step:
     """An array that depends on the parameters: `rule` of its operands.
 
     An operand is another step, or the number of a constant. `rule` takes the enclosure of
-    the parameters first.
+    the parameters first. A step that a later rule must recognise has a `name`.
     """
 
-    def __init__(self, rule: Callable[..., Any], operands: Sequence["_Step | int"]):
-        self.rule, self.operands = rule, operands
+    def __init__(
+        self,
+        rule: Callable[..., Any],
+        operands: Sequence["_Step | int"],
+        name: str = "",
+    ):
+        self.rule, self.operands, self.name = rule, operands, name
 
 
 class Formula:
     """`function(vector)`, as a map from the vector's enclosure to those of its results.
 
     It encloses the function in exact arithmetic. What does not depend on the vector is
-    computed once by JAX, and counts as the double that it comes to. An operation that
-    has no rule here raises `Unsupported`, if a result needs it. Build it in float64.
+    computed once, and counts as the double that it comes to. An operation, a parameter of
+    one or an effect that is not known here raises `Unsupported`, if a result needs it.
+    Build it in float64.
     """
 
     def __init__(self, function: Callable[[Any], Any], size: int):
         code = jax.make_jaxpr(function)(np.zeros(size))
-        self._constants: list[Any] = []
-        self._results: list[_Step | int] = []
+        reader, self._results = _Reader(), []
 
         def constants() -> list[Any]:
-            found = self._run(code, [_Step(lambda x: x, ())])
-            self._results = list(map(self._operand, found))
-            return self._constants
+            found = reader.read(code, [_Step(lambda x: x, ())])
+            self._results = list(map(reader.operand, found))
+            return reader.constants
 
         self._constants = [np.asarray(x, float) for x in jax.jit(constants)()]
         # In the order of their use, and without those that no result needs.
@@ -88,62 +73,84 @@ class Formula:
             known[step] = step.rule(vector, *(known[x] for x in step.operands))
         return [known[x] for x in self._results]
 
-    def _operand(self, value: Any) -> _Step | int:
+
+class _Reader:
+    """Turns code into steps, and traces what does not depend on the parameters."""
+
+    def __init__(self):
+        self.constants: list[Any] = []
+        self._broadcasts: dict[Any, list[Any]] = {}
+
+    def operand(self, value: Any) -> _Step | int:
         if isinstance(value, _Step):
             return value
         if jnp.iscomplexobj(value):
-            return _refusal("complex numbers")
-        self._constants.append(value)
-        return len(self._constants) - 1
+            return _Step(partial(_refuse, lambda: "complex numbers"), ())
+        self.constants.append(value)
+        return len(self.constants) - 1
 
-    def _step(self, rule: Callable[..., Any], *operands: Any) -> _Step:
-        return _Step(rule, list(map(self._operand, operands)))
+    def _step(self, rule: Callable[..., Any], *operands: Any, name: str = "") -> _Step:
+        return _Step(rule, list(map(self.operand, operands)), name)
 
-    def _run(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
-        code = getattr(closed, "jaxpr", closed)
-        known = dict(zip(code.constvars, getattr(closed, "consts", ()), strict=True))
-        known |= zip(code.invars, arguments, strict=True)
+    def read(
+        self,
+        code: Any,
+        arguments: Sequence[Any],
+        call: JaxprEqn | None = None,
+        factored: bool = False,
+    ) -> list[Any]:
+        """`call` is that of JAX's outermost function around the code, if there is one.
 
-        def read(x: Any) -> Any:
-            return x.val if isinstance(x, Literal) else known[x]
+        If it is `factored`, the code is `lu_solve`'s, given a matrix for its factors.
+        """
+        return evaluate(code, arguments, partial(self._apply, call, factored))
 
-        for operation in code.eqns:
-            results = self._apply(operation, list(map(read, operation.invars)))
-            known |= zip(operation.outvars, results, strict=True)
-        return list(map(read, code.outvars))
+    def _apply(
+        self, call: JaxprEqn | None, factored: bool, operation: JaxprEqn, operands: Any
+    ) -> list[Any]:
+        varies = [isinstance(x, _Step) for x in operands]
+        if not (any(varies) or operation.effects or _makes_reference(operation)):
+            return bound(operation, operands)
+        if _is_hold(operation):
+            both, n = self._step(rules.held, *operands), _shape(operation)[0]
+            return [
+                _Step(lambda _, x, part=part: x[:n, part], [both])
+                for part in (slice(n), slice(n, None))
+            ]
+        code, arguments = code_run_by(operation, operands)
+        if code is not None:
+            call = call or (operation if is_from_jax(code) else None)
+            if _is_lu_solve(operation, code, arguments):
+                # The pivots change within a box, but the solution does not depend on them.
+                factors, _, *b = arguments
+                order = np.indices(shapes(operation.invars)[1], np.int32)[-1]
+                return self.read(code, [factors.operands[0], order, *b], call, True)
+            return self.read(code, arguments, call, factored)
 
-    def _apply(self, operation: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, varies = (
-            operation.primitive.name,
-            [isinstance(x, _Step) for x in operands],
-        )
-        if name in _CALLS:
-            code = operation.params[_CALLS[name]]
-            if any(varies) and _is_hold(operation):
-                both, n = self._step(rules.held, *operands), _shape(operation)[0]
-                return [
-                    _Step(lambda _, x, part=part: x[:n, part], [both])
-                    for part in (slice(n), slice(n, None))
-                ]
-            inner = getattr(code, "jaxpr", code).invars
-            # Under vmap, `each_member` keeps the code of one member.
-            if [x.aval.shape for x in inner] == _shapes(operation.invars):
-                return self._run(code, operands)
-        if not any(varies):
-            return _bound(operation, operands)
-        if any(x.aval.dtype not in (float, bool) for x in operation.outvars):  # pyright: ignore
-            name = f"{name} in {_first(operation).dtype}"
-        elif name in _MOVES and not any(varies[_MOVES[name]]):
-            return self._moved(operation, operands)
-        elif (step := self._computed(operation, operands)) is not None:
-            return [step]
-        return [_refusal(name)] * len(operation.outvars)
+        refuse = partial(_refuse, partial(_cause, operation, call or operation))
+        name, kinds = operation.primitive.name, _kinds(operation)
+        if operation.effects or not is_known(operation):
+            found = None
+        elif name == "lu":
+            found = [_Step(refuse, operands, x) for x in ("factors", "pivots", "order")]
+        elif name == "lu_pivots_to_permutation" and operands[0].name == "pivots":
+            found = [_Step(refuse, operands[0].operands, "order")]
+        elif name in MOVES and kinds <= _FOLLOWED and not any(varies[MOVES[name]]):
+            found = self._moved(operation, operands)
+        elif kinds == {"float64"}:
+            found = [self._number(operation, operands, factored)]
+        else:
+            found = [self._truth(operation, operands)] if kinds == {"bool"} else None
+        if found is None or found[0] is None:
+            return [_Step(refuse, ())] * len(operation.outvars)
+        return found
 
     def _moved(self, operation: JaxprEqn, operands: list[Any]) -> list[Any]:
         """The operation runs on the entries' numbers, which shows where each one goes."""
-        indices = range(len(operands))[_MOVES[operation.primitive.name]]
+        name = operation.primitive.name
+        indices = range(len(operands))[MOVES[name]]
         numbered, moving, count = list(operands), [], 1
-        for k, shape in enumerate(_shapes(operation.invars)):
+        for k, shape in enumerate(shapes(operation.invars)):
             if k not in indices:
                 numbered[k] = count + np.arange(math.prod(shape), dtype=float).reshape(
                     shape
@@ -153,88 +160,149 @@ class Formula:
         if operation.params.get("fill_value") is not None:
             # No entry has the number 0, which an index out of range then gives.
             operation = operation.replace(params=operation.params | {"fill_value": 0})
-        return [
-            self._step(rules.picked, x, *moving) for x in _bound(operation, numbered)
+        if name == "scatter":
+            operation = operation.replace(params=operation.params | _PLAIN_SCATTER)
+        found = [
+            self._step(rules.picked, x, *moving)
+            if x.size
+            else np.zeros(x.shape, y.dtype)
+            for x, y in zip(bound(operation, numbered), _types(operation), strict=True)
         ]
+        if name != "broadcast_in_dim":
+            return found
+        # `vmap` spreads an operand anew for each use, and `_truth` must know it again.
+        key = operands[0], _shape(operation), operation.params["broadcast_dimensions"]
+        return self._broadcasts.setdefault(key, found)
 
-    def _computed(self, operation: JaxprEqn, operands: list[Any]) -> _Step | None:
-        name, given, shape = (
-            operation.primitive.name,
-            operation.params,
-            _shape(operation),
-        )
-        shapes, real = _shapes(operation.invars), _first(operation).dtype == float
+    def _number(
+        self, operation: JaxprEqn, operands: list[Any], factored: bool
+    ) -> _Step | None:
+        name, given = operation.primitive.name, operation.params
+        shape, sizes = _shape(operation), shapes(operation.invars)
         match name:
-            case "convert_element_type" if real:
+            case "convert_element_type":
                 return operands[0]
             case "integer_pow":
                 return _Step(lambda _, x: integer_power(x, given["y"]), operands)
             case "pow" if not isinstance(operands[1], _Step):
                 return self._step(partial(rules.power, shape), *operands)
-            case "dot_general" if real:
+            case "dot_general":
                 rule = partial(rules.contracted, given["dimension_numbers"], shape)
                 return self._step(rule, *operands)
-            case "reduce_sum" | "cumsum" | "conv_general_dilated" if real:
+            case "reduce_sum" | "cumsum" | "conv_general_dilated":
                 return self._sums(
-                    lambda *x: _bound(operation, x)[0], operands, shapes, shape
+                    lambda *x: bound(operation, x)[0], operands, sizes, shape
                 )
-            case "scatter-add" if real and not isinstance(operands[1], _Step):
+            case "scatter-add" | "scatter-sub" if not isinstance(operands[1], _Step):
                 into, indices, updates = operands
                 added = self._sums(
-                    lambda x: _bound(operation, [jnp.zeros(shape), indices, x])[0],
+                    lambda x: bound(operation, [jnp.zeros(shape), indices, x])[0],
                     [updates],
-                    shapes[2:],
+                    sizes[2:],
                     shape,
                 )
                 return self._step(partial(rules.entrywise, "add", shape), into, added)
-            case "custom_linear_solve" if len(operation.outvars) == 1:
-                # Its `matvec` defines the solution, whatever method finds it.
-                product = jaxpr_as_fun(given["jaxprs"].matvec)
-                count = given["const_lengths"].matvec
-                matrix = jax.jacfwd(lambda x, *known: product(*known, x)[0])
-                types = [x.aval for x in operation.invars[:count]]
-                code = jax.make_jaxpr(partial(matrix, np.zeros(shape)))(*types)
-                return self._step(
-                    rules.solved, *self._run(code, operands[:count]), operands[-1]
-                )
-            case _ if name in rules.ENTRYWISE and len(operands) <= 3:
-                return self._step(partial(rules.entrywise, name, shape), *operands)
+            case "triangular_solve" if factored and given["unit_diagonal"]:
+                return operands[1]
+            case "triangular_solve":
+                return self._step(partial(rules.solved, given, factored), *operands)
+            case _ if name in rules.FOLDS:
+                rule = partial(rules.folded, name, given["axes"], shape)
+                return self._step(rule, *operands)
+            case _ if name in rules.ENTRYWISE and _is_binary_choice(operation):
+                rule = partial(rules.entrywise, name, shape)
+                return self._step(rule, *operands, name=name)
         return None
 
-    def _sums(self, sums: Any, operands: Any, shapes: Any, shape: Any) -> _Step:
+    def _truth(self, operation: JaxprEqn, operands: list[Any]) -> _Step | None:
+        name, shape = operation.primitive.name, _shape(operation)
+        if name in ("reduce_and", "reduce_or"):
+            rule = partial(rules.folded, name, operation.params["axes"], shape)
+            return self._step(rule, *operands)
+        if name not in rules.LOGIC or not _is_binary_choice(operation):
+            return None
+        first, last = operands[0], operands[-1]
+        if name in ("eq", "ne") and first is last:
+            # This is how JAX tests for NaN.
+            finite = self._step(partial(rules.entrywise, "is_finite", shape), first)
+            negated = _Step(partial(rules.entrywise, "not", shape), [finite])
+            return finite if name == "eq" else negated
+        if name == "eq" and getattr(last, "name", "") in ("max", "min"):
+            # The derivative of max(x, y) asks whether x equals it, which is x >= y.
+            others = [x for x in last.operands if x is not first]
+            if len(others) == 1:
+                name = "ge" if last.name == "max" else "le"
+                return _Step(partial(rules.entrywise, name, shape), [first, *others])
+        return self._step(partial(rules.entrywise, name, shape), *operands)
+
+    def _sums(self, sums: Any, operands: Any, sizes: Any, shape: Any) -> _Step:
         """For a function linear in each operand, whose derivative counts the terms."""
         for k in range(len(operands)):
             sums = jax.jacfwd(sums, k)
-        counts = sums(*map(np.zeros, shapes))
+        counts = sums(*map(np.zeros, sizes))
         return self._step(partial(rules.summed, shape), counts, *operands)
 
 
-def _first(operation: JaxprEqn) -> Any:
-    return operation.outvars[0].aval
+_FOLLOWED = {"float64", "bool"}
+# The numbers of entries are doubles, whatever the entries are.
+_PLAIN_SCATTER = {"update_jaxpr": None, "update_consts": ()}
+
+
+def _types(operation: JaxprEqn) -> list[Any]:
+    return [x.aval for x in operation.outvars]
+
+
+def _kinds(operation: JaxprEqn) -> set[str]:
+    return {str(getattr(x, "dtype", "")) for x in _types(operation)}
 
 
 def _shape(operation: JaxprEqn) -> tuple[int, ...]:
-    return _first(operation).shape
+    return _types(operation)[0].shape
 
 
-def _shapes(variables: Sequence[Any]) -> list[tuple[int, ...]]:
-    return [x.aval.shape for x in variables]
+def _refuse(cause: Callable[[], str], *_: Any) -> None:
+    raise Unsupported(cause())
 
 
-def _bound(operation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
-    results = operation.primitive.bind(*operands, **operation.params)
-    return results if operation.primitive.multiple_results else [results]
+def _cause(operation: JaxprEqn, call: JaxprEqn) -> str:
+    if _makes_reference(operation) or any(map(_is_reference, operation.invars)):
+        return f"a mutable array, from {described(call)}"
+    for kind in sorted(_kinds(operation) - _FOLLOWED):
+        if kind.startswith(("complex", "float", "bfloat")):
+            kind = "complex numbers" if kind.startswith("complex") else kind
+            return f"{kind}, from {described(call)}"
+    return described(call)
 
 
-def _refusal(name: str) -> _Step:
-    def refuse(_: Enclosure) -> None:
-        raise Unsupported(name)
+def _is_reference(variable: Any) -> bool:
+    return isinstance(variable.aval, jax.ref.AbstractRef)
 
-    return _Step(refuse, ())
+
+def _makes_reference(operation: JaxprEqn) -> bool:
+    return any(map(_is_reference, operation.outvars))
+
+
+def _is_binary_choice(operation: JaxprEqn) -> bool:
+    """False only for a `select_n` that is not between two cases, by a truth value."""
+    which: Any = operation.invars[0].aval
+    two = len(operation.invars) == 3 and which.dtype == bool
+    return two or operation.primitive.name != "select_n"
 
 
 def _is_hold(operation: JaxprEqn) -> bool:
     """Its derivatives and its batches keep its name, but have other operands."""
-    given, results = _shapes(operation.invars), _shapes(operation.outvars)
+    if operation.params.get("name") != jaxpole_hold.__name__:
+        return False
+    given, results = shapes(operation.invars), shapes(operation.outvars)
     plain = given == [*results, ()] and list(map(len, results)) == [2, 2]
-    return plain and operation.params.get("name") == jaxpole_hold.__name__
+    return plain and _kinds(operation) == {"float64"}
+
+
+def _is_lu_solve(operation: JaxprEqn, code: Any, operands: list[Any]) -> bool:
+    """Whether it is JAX's own, on the factors and the rows' order of one matrix."""
+    if operation.params.get("name") != "_lu_solve" or not is_from_jax(code):
+        return False
+    names = [getattr(x, "name", "") for x in operands[:2]]
+    return (
+        names == ["factors", "order"] and operands[0].operands == operands[1].operands
+    )

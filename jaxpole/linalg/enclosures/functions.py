@@ -119,11 +119,7 @@ def absolute(x: Enclosure) -> Enclosure:
 
 
 def sign(x: Enclosure) -> Enclosure:
-    """Bounded only on a box where x keeps clear of zero.
-
-    Neighbouring boxes share a face, so a sign that is bounded on all of them is the same
-    on all. A function that branches on it is thus as continuous as its branches are.
-    """
+    """Bounded only on a box where x keeps clear of zero, as a truth value is."""
     low, high = _ends(x)
     terms = np.zeros_like(x.terms)
     terms[0] = np.where(low > 0, 1, np.where(high < 0, -1, np.nan))

@@ -2,23 +2,19 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from . import functions as f
 from .arithmetic import EPS, Enclosure
+from .choices import comparison, exactly, is_finite, maximum, minimum, selected
 from .matrices import exponential, solve
 
 
 def _inexact(value: float, like: Enclosure) -> Enclosure:
     return like.lifted(np.full(like.shape, value)).widened(EPS * abs(value))
-
-
-def _above(x: Enclosure, y: Enclosure) -> Enclosure:
-    """A truth value, as 1 or 0."""
-    return (f.sign(x - y) + 1) * 0.5
 
 
 ENTRYWISE: dict[str, Callable[..., Enclosure]] = {
@@ -51,20 +47,30 @@ ENTRYWISE: dict[str, Callable[..., Enclosure]] = {
     "tanh": f.tanh,
     "logistic": lambda x: (f.tanh(x * 0.5) + 1) * 0.5,
     "abs": f.absolute,
-    "max": lambda x, y: (x + y + f.absolute(x - y)) * 0.5,
-    "min": lambda x, y: (x + y - f.absolute(x - y)) * 0.5,
+    "max": maximum,
+    "min": minimum,
+    "clamp": lambda low, x, high: minimum(maximum(x, low), high),
     "sign": f.sign,
-    # A sign is bounded only away from a tie, so ties need no rule.
-    "gt": _above,
-    "ge": _above,
-    "lt": lambda x, y: _above(y, x),
-    "le": lambda x, y: _above(y, x),
-    "eq": lambda x, y: 0 * _above(x, y),
-    "ne": lambda x, y: 0 * _above(x, y) + 1,
-    "not": lambda x: 1 - x,
-    "and": lambda x, y: x * y,
-    "or": lambda x, y: x + y - x * y,
-    "select_n": lambda which, no, yes: (1 - which) * no + which * yes,
+    "select_n": selected,
+}
+# The operations that give a truth value.
+LOGIC: dict[str, Callable[..., Enclosure]] = {
+    "gt": comparison(np.greater),
+    "ge": comparison(np.greater_equal),
+    "lt": comparison(np.less),
+    "le": comparison(np.less_equal),
+    "eq": comparison(np.equal),
+    "ne": comparison(np.not_equal),
+    "is_finite": is_finite,
+    "not": lambda x: exactly(1 - x.centre, x),
+    "and": lambda x, y: exactly(np.minimum(x.centre, y.centre), x),
+    "or": lambda x, y: exactly(np.maximum(x.centre, y.centre), x),
+    "select_n": selected,
+}
+# Reductions, and the operation that each repeats.
+FOLDS = {
+    "reduce_prod": "mul",
+    **{f"reduce_{name}": name for name in ("max", "min", "and", "or")},
 }
 
 
@@ -80,7 +86,16 @@ def _spread(x: Enclosure, shape: tuple[int, ...]) -> Enclosure:
 
 
 def entrywise(name: str, shape: tuple[int, ...], like: Enclosure, *operands: Any):
-    return ENTRYWISE[name](*(_spread(like.lifted(x), shape) for x in operands))
+    return (ENTRYWISE | LOGIC)[name](
+        *(_spread(like.lifted(x), shape) for x in operands)
+    )
+
+
+def folded(name: str, axes: Any, shape: tuple[int, ...], _: Enclosure, x: Enclosure):
+    first = range(2, 2 + len(axes))
+    x = x.moved(lambda y: np.moveaxis(y, [2 + k for k in axes], first))
+    x = shaped(x, (-1, *shape))
+    return reduce((ENTRYWISE | LOGIC)[FOLDS[name]], (x[k] for k in range(x.shape[0])))
 
 
 def power(shape: tuple[int, ...], like: Enclosure, x: Enclosure, y: np.ndarray):
@@ -117,12 +132,22 @@ def contracted(axes: Any, shape: tuple[int, ...], like: Enclosure, *operands: An
     return shaped(x @ y.adjoint, shape)
 
 
-def solved(like: Enclosure, A: Any, b: Any) -> Enclosure:
-    b = like.lifted(b)
-    if not (size := math.prod(b.shape)):
-        return b
-    x = solve(shaped(like.lifted(A), (size, size)), shaped(b, (size, 1)))
-    return shaped(x, b.shape)
+def solved(given: Any, whole: bool, like: Enclosure, A: Any, B: Any) -> Enclosure:
+    """`triangular_solve`, or its like with the `whole` of each matrix A."""
+    A, B = like.lifted(A), like.lifted(B)
+    n, unit = A.shape[-1], given["unit_diagonal"]
+    if not whole:
+        read = np.tri(n, k=-unit, dtype=bool)
+        read = read if given["lower"] else read.T
+        A = A.moved(lambda x: np.where(read, x, 0)) + unit * np.eye(n)
+    A = A.adjoint if given["transpose_a"] == given["left_side"] else A
+    B = B if given["left_side"] else B.adjoint
+    # Each matrix of a batch counts as a box of its own.
+    X = solve(
+        *(Y.moved(lambda y: y.reshape(len(y), -1, *y.shape[-2:])) for Y in (A, B))
+    )
+    X = X.moved(lambda x: x.reshape(B.terms.shape))
+    return X if given["left_side"] else X.adjoint
 
 
 def summed(shape: tuple[int, ...], like: Enclosure, counts: np.ndarray, *operands: Any):

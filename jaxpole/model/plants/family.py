@@ -1,16 +1,19 @@
 """Plants that are a function of parameters, each known only to lie in a range."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...linalg.delays.realisation import Delayed, as_delayed
+from ...linalg.enclosures.arithmetic import Operand
 from ...linalg.enclosures.formulas import Formula, Unsupported
+from ...linalg.enclosures.likeness import differ
 from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
 from ...runtime.snapshots import Snapshot, snapshot
@@ -37,9 +40,10 @@ class Family:
 
     Write `fn` with `jax.numpy`; it may call `tf`, `linearize`, `discretize` and
     `delayed`. Each call that is given the family traces it anew, so a global that it reads
-    counts as it is then. A function that cannot be traced is called with numbers. Its
-    family, and one with dead time, can be searched, but nothing can be proved of it. All
-    members have one shape and one sampling time.
+    counts as it is then. A function that cannot be traced, or that gives another plant
+    when it is, is called with numbers. Its family, and one with continuous dead time, can
+    be searched, but nothing can be proved of it. All members have one shape and one
+    sampling time.
     """
 
     def __init__(
@@ -64,8 +68,14 @@ class Family:
         self._code: Snapshot | None = None
         self._untraced, self._dt = "", None
         self.middle: Any = None
+        self._calls: dict[bytes, Any] = {}
         self._trace()
-        self.middle = self.member(point_of(self.ranges, {}))
+        self.middle = self.member(middle := point_of(self.ranges, {}))
+        traced = self._code is not None and isinstance(self.middle, System)
+        if traced and self.contradicts(self.middle.matrices, middle):
+            self._code = self.middle = None
+            self._untraced = "code that gives another plant when JAX traces it"
+            self.middle = self.member(middle)
 
     def renewed(self) -> "Family":
         """With fn as it computes now. `member` and `formula` keep to one trace."""
@@ -119,6 +129,25 @@ class Family:
             fault.point = point
             raise fault from error
         return plant
+
+    def contradicts(self, matrices: Sequence[Operand], point: Point) -> bool:
+        """Whether fn, called with these numbers, gives another plant than the matrices."""
+        if point.tobytes() not in self._calls:
+            with precision_of(()):
+                try:
+                    plant = self.fn(**dict(zip(self.ranges, point, strict=True)))
+                except (
+                    AttributeError,
+                    TypeError,
+                ):  # It needs what only JAX's arrays have.
+                    values = map(jnp.asarray, point)
+                    plant = self.fn(**dict(zip(self.ranges, values, strict=True)))
+                self._calls[point.tobytes()] = _as_member(plant)
+        plant = self._calls[point.tobytes()]
+        if isinstance(plant, DelaySystem):
+            return True
+        plain = [np.asarray(X, float) for X in plant.matrices]
+        return differ(matrices, plain, origin=float(plant.dt is not None))
 
     @property
     def formula(self) -> Formula:

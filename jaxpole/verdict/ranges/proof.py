@@ -17,22 +17,25 @@ Why it is sound:
 
 It rests on IEEE arithmetic, on NumPy's elementary functions being right to 32 units in
 the last place, and on `Formula`'s reading of the traced code. It does not rest on the
-accuracy of any inverse, eigenvalue or singular vector, nor on the search.
+accuracy of any inverse, eigenvalue or singular vector, nor on the search. Two guards
+stand behind that reading: the enclosures must hold plain calls of the caller's function,
+in the middle and at the worst member, and no bound may be below a value that was found.
 
 A box costs O(k n^3), for k parameters and n states and signals. The number of boxes grows
 exponentially with the parameters that matter, and with a power of 1 / damping.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from ...linalg.enclosures.arithmetic import EPS, Enclosure
+from ...linalg.enclosures.arithmetic import EPS, Enclosure, Operand
 from ...linalg.enclosures.boxes import Assessment, Corners, Unbounded, cover
 from ...linalg.enclosures.formulas import Unsupported
+from ...linalg.enclosures.likeness import differ
 from ...linalg.enclosures.matrices import solve
 from ...linalg.enclosures.quadratic import Quadratic
 from ...model.loop import plane_origin
@@ -52,7 +55,10 @@ from .survey import Survey
 _BOXES, _SMALL = 1_000_000, 16
 # A batch has about so many numbers in each array, which then stay in the cache.
 _BATCH = 100_000
+# A value that was found may be above the true one by this share, from its own rounding.
+_MEASURED = 1e-6
 
+Matrices = Sequence[Operand]
 Assess = Callable[[Pencil, Curve, Enclosure], Assessment]
 
 
@@ -74,11 +80,29 @@ class Proof:
     def region(self, region: Region, number: int, alarm: float) -> None:
         """Return only if every member's poles are inside."""
         self._cover(self._loop, region, assess_poles, 0.0, number, alarm)
+        if number == 0 and not self.survey.met[0]:
+            raise self._contradiction(0)
 
     def bound(
         self, objective: Objective, level: float, number: int, alarm: float
     ) -> float:
         """A bound on the badness of every member, which is at most `level`."""
+        return self.checked(self._bound(objective, level, number, alarm), number)
+
+    def checked(self, bound: float, number: int) -> float:
+        """The bound, unless a member that has been found by now is worse."""
+        found = self.survey.badness[number]
+        if found > bound + _MEASURED * abs(bound):
+            raise self._contradiction(number)
+        return max(bound, found)
+
+    def _contradiction(self, number: int) -> NotProved:
+        where = shown(self.survey.family.ranges, self.survey.points[number])
+        return NotProved(f"the member at {where} is worse than the proof allows")
+
+    def _bound(
+        self, objective: Objective, level: float, number: int, alarm: float
+    ) -> float:
         factor, term = self.survey.signs[number], objective
         while isinstance(term, Sum) and len(term.terms) == 1:
             factor, term = factor * float(term.weights[0]), term.terms[0]
@@ -114,12 +138,32 @@ class Proof:
             survey.measure(point_of(survey.family.ranges, knot))
         return True
 
-    def _loop(self, parameters: Quadratic, norm: Norm | None = None) -> Pencil:
+    def _enclosed(self, parameters: Quadratic) -> tuple[Matrices, Matrices]:
+        """The plant and the controller."""
+        survey = self.survey
         try:
-            plant = self.survey.family.formula(parameters)
-            controller = self.survey.controller(parameters)
+            return survey.family.formula(parameters), survey.controller(parameters)
         except Unsupported as error:
             raise NotProved(f"a proof cannot follow fn through {error}") from None
+
+    def _require_faithful(self, point: Point) -> None:
+        """The enclosures must hold what plain calls give for this member."""
+        survey = self.survey
+        plant, controller = self._enclosed(
+            Quadratic.of_parameters(point[None], point[None])
+        )
+        astray = survey.family.contradicts(plant, point)
+        if survey.schedule is not None:
+            law, _ = survey.scheduled_at(point)
+            astray |= differ(controller, law.matrices, float(self.dt is not None))
+        if astray:
+            raise NotProved(
+                f"at {shown(survey.family.ranges, point)}, a plain call of fn gives "
+                "another system than the code that a proof would follow"
+            )
+
+    def _loop(self, parameters: Quadratic, norm: Norm | None = None) -> Pencil:
+        plant, controller = self._enclosed(parameters)
         if norm is None:
             return pencil(parameters, plant, controller)
         subject: Any = norm.function or norm.channel
@@ -139,6 +183,7 @@ class Proof:
     ) -> float:
         survey, k = self.survey, len(self.survey.low)
         middle = (survey.low + survey.high)[None] / 2
+        self._require_faithful(middle[0])
         central = loop(Quadratic.of_parameters(middle, middle))
         size = central.A.shape[0]
         budget = self.max_boxes or int(_BOXES * min(1, (_SMALL / size) ** 2))
@@ -191,6 +236,7 @@ class Proof:
                 f"no bound holds near {shown(survey.family.ranges, error.point[:k])}, "
                 "where fn jumps or has no slope, or the loop has no room"
             ) from None
+        self._require_faithful(survey.points[number])
         return highest
 
     def _anchor(self, loop: Pencil, region: Region) -> list[tuple[Curve, np.ndarray]]:

@@ -38,7 +38,7 @@ def review(survey: Survey, room: float, cost: float) -> Review:
             np.unique(survey.points[~survey.met | (survey.badness > alarms)], axis=0)
         )
 
-    bounds: list[float | None] = [None] * (1 + len(limits))
+    proved: dict[int, float] = {}
     doubts = []
     for number, limit in enumerate((None, *limits)):
         if wanting():
@@ -48,10 +48,18 @@ def review(survey: Survey, room: float, cost: float) -> Review:
                 proof.region(survey.region, 0, np.inf)
             else:
                 level, alarm = levels[number - 1], alarms[number]
-                found = proof.bound(limit.objective, level, number, alarm)
-                bounds[number] = float(survey.signs[number] * found)
+                proved[number] = proof.bound(limit.objective, level, number, alarm)
         except NotProved as error:
             doubts.append(str(error))
     if wanting():
         return Review.unproved(survey, "a member has too little room", wanting())
-    return Review([], tuple(bounds[1:]), "; ".join(dict.fromkeys(doubts)))
+    bounds: list[float | None] = [None] * len(limits)
+    try:
+        # Each later proof has measured more members.
+        for number, bound in proved.items():
+            bounds[number - 1] = float(
+                survey.signs[number] * proof.checked(bound, number)
+            )
+    except NotProved as error:
+        return Review.unproved(survey, str(error), [])
+    return Review([], tuple(bounds), "; ".join(dict.fromkeys(doubts)))

@@ -86,12 +86,16 @@ class Survey:
         size = len(self.family.ranges)
         return Formula(lambda x: schedule(*self._followed(x))[0].matrices, size)
 
+    def scheduled_at(self, point: Point) -> tuple[System, Any]:
+        """The schedule's controller for one member, and its params."""
+        assert self.schedule is not None
+        return jax.tree.map(np.asarray, scheduled(self.schedule, self._followed(point)))
+
     def _judged(self, point: Point) -> tuple[System, Any]:
         plant = at_dt(self.family.member(point), self.task.plants[0].dt)
         K, params = self.task.init, self.params
         if self.schedule is not None:
-            found = scheduled(self.schedule, self._followed(point))
-            controller, params = jax.tree.map(np.asarray, found)
+            controller, params = self.scheduled_at(point)
             K = as_block(controller, plane_origin(plant))
         task = replace(self.task, plants=stacks_of(plant), init=K)
         return plant, jax.tree.map(np.asarray, _findings(task, params))
