@@ -1,6 +1,6 @@
 """Dead time at a plant's inputs, or in the entries of its transfer matrix."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, cast
 
 import numpy as np
@@ -8,7 +8,14 @@ import numpy as np
 from ..linalg.delays.realisation import Delayed, as_delayed
 from ..linalg.realisation import Realisation
 from ..model.arrays import AnyArray, MatrixLike, is_traced, namespace
-from ..model.plants.delays import DelaySystem, as_delays, delay_system, gain_of, lags
+from ..model.plants.delays import (
+    as_delays,
+    delay_system,
+    gain_of,
+    lags,
+    outline_of,
+    outlined,
+)
 from ..model.plants.kinds import as_any_system, is_nonrational
 from ..model.plants.measured import Measured
 from ..model.plants.nonrational import AnySystemLike
@@ -43,49 +50,54 @@ def delayed(system: AnySystemLike | MatrixLike, delays: MatrixLike) -> Any:
             f"delays must be one time, one for each of the plant's {m} input(s), or a "
             f"{p} by {m} matrix, outputs by inputs, but has shape {delays.shape}"
         )
-    plant, delays = in_one_precision(plant, delays)
+    given, (plant, delays) = plant, in_one_precision(plant, delays)
     if isinstance(plant, Measured):
         turn = namespace(plant, delays).exp(-1j * plant.omega[:, None, None] * delays)
         return plant.like(plant.matrices._replace(response=plant.response * turn))
-    whole = _with_delays(plant, delays)
+    delays = delays if is_traced(delays) else np.asarray(delays)
+    # Inside `jit`, even what is made of concrete JAX arrays is traced.
+    reduced = isinstance(plant, System) and not is_traced(
+        namespace(plant).zeros(()), plant
+    )
+    join = partial(_with_delays, delays=delays, dt=plant.dt)
+    whole = delay_system(join(plant.matrices, reduced=reduced))
     if not len(whole.delays):
-        return plant
-    return delay_system(whole) if plant.dt is None else sampled(whole, plant.dt, True)
+        return given if is_traced(plant) else plant
+    if is_traced(whole) and not is_traced(delays) and (outline := outline_of(given)):
+        whole = outlined(whole, join(outline, reduced=False))
+    return whole if plant.dt is None else sampled(whole, plant.dt, discrete=True)
 
 
-def _with_delays(plant: Any, delays: AnyArray) -> Delayed:
-    (p, m), xp = plant.matrices.shape, namespace(delays)
+def _with_delays(plant: Any, delays: AnyArray, dt: Any, reduced: bool) -> Delayed:
+    """If `reduced`, each copy of the plant keeps only the states that it needs."""
+    (p, m), xp = plant.shape, namespace(delays)
     if delays.ndim < 2 or p == 1:
-        return lags(xp.broadcast_to(delays.ravel(), (m,))).then(plant.matrices)
+        return lags(xp.broadcast_to(delays.ravel(), (m,))).then(plant)
     if m == 1:
-        return as_delayed(plant.matrices).then(lags(delays[:, 0]))
+        return as_delayed(plant).then(lags(delays[:, 0]))
     if not is_traced(delays):
         given = np.asarray(delays)
         late = given.min(axis=0)
         rest = (given - late).min(axis=1)
         if np.allclose(given, late + rest[:, None], rtol=1e-12, atol=0):
-            return lags(late).then(plant.matrices).then(lags(rest))
-    by_rows = _by_rows(plant, delays, dual=False)
-    by_columns = _by_rows(plant, delays.T, dual=True).dual()
+            return lags(late).then(plant).then(lags(rest))
+    by_rows = _by_rows(as_delayed(plant), delays, dt, reduced)
+    by_columns = _by_rows(as_delayed(plant).dual(), delays.T, dt, reduced).dual()
     return min(by_rows, by_columns, key=lambda x: len(x.core.A))
 
 
-def _by_rows(plant: System | DelaySystem, delays: AnyArray, dual: bool) -> Delayed:
+def _by_rows(whole: Delayed, delays: AnyArray, dt: Any, reduced: bool) -> Delayed:
     """Each output from a copy of the plant, with the states and delays that it needs."""
-    whole = as_delayed(plant.matrices)
-    whole = whole.dual() if dual else whole
     rows = []
     for k, times in enumerate(delays):
         row, used = (
             whole.select(slice(None), slice(k, k + 1)),
             np.ones(len(times), bool),
         )
-        if isinstance(plant, System) and not is_traced(plant):
-            least = (
-                minimal(System(*row.core, plant.dt)).matrices
-                if plant.n_states
-                else row.core
-            )
+        if reduced:
+            least = row.core
+            if len(least.A):
+                least = minimal(System(*least, dt)).matrices
             used = np.any(np.vstack([least.B, least.D]) != 0, axis=0)
             row = as_delayed(Realisation(*(np.asarray(X, times.dtype) for X in least)))
         picked = gain_of(np.eye(len(used), dtype=times.dtype)[used])

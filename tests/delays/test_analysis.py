@@ -223,10 +223,11 @@ def test_a_discrete_plant_is_delayed_by_whole_samples():
     np.testing.assert_allclose(response(jp.delayed(plant, delays), z.ravel()), expected)
 
 
-def test_a_delay_inside_a_loop_is_sampled_with_a_warning():
+def test_a_delay_inside_a_loop_is_sampled_only_as_a_model_that_is_asked_for():
     plant = jp.DelaySystem([-1, -0.5], 1, delays=[0, 1])
-    with pytest.warns(UserWarning, match="Pade model"):
-        sampled = jp.discretize(plant, 0.1)
+    with pytest.raises(ValueError, match=r"no exact sampled form.*pade=24"):
+        jp.discretize(plant, 0.1)
+    sampled = jp.discretize(plant, 0.1, pade=24)
     assert response(sampled, np.ones(1)).item() == pytest.approx(1 / 1.5)
 
 

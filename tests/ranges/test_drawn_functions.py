@@ -24,7 +24,7 @@ INDICES = [
     np.array([True, False, True]),
 ]
 # The arguments to try, by their letters in `operands`, and the options.
-FORMS = "M v MN Mv vw vM Ma aM vk Mk Mt MNM vwv bvw Mi vi Mab Lv S SN"
+FORMS = "M v MN Mv vw vM Ma aM vk Mk Mt MNM vwv bvw Mi vi Mab Lv S SN Mn Mr Mzo"
 UPDATES = "get set add subtract multiply divide power min max apply"
 OPTIONS = [
     {},
@@ -59,6 +59,10 @@ def operands(x):
         "a": x[0],
         "b": N[1] > 0,
         "k": 2,
+        "n": 3,
+        "z": 0,
+        "o": 1,
+        "r": (1, 3, 3),
         "t": (1, 0),
         "i": np.array([2, 0, 2]),
     }
@@ -97,7 +101,7 @@ def as_function(f, form):
 
 
 def is_valid(f, form, types):
-    arrays = {x: types[x] for x in form if x not in "kti"}
+    arrays = {x: types[x] for x in form if x not in "knzorti"}
     try:
         jax.eval_shape(lambda y: f(*((types | y)[x] for x in form)), arrays)
         jax.eval_shape(as_function(f, form), np.ones(2))

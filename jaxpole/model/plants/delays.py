@@ -1,5 +1,6 @@
 """Plants with dead time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -32,6 +33,9 @@ class DelaySystem(NonRational):
     _core: System
     """Its last outputs come back to its last inputs, each after one of `delays`."""
     delays: AnyArray
+
+    _outline = None
+    """If it was built from traced numbers and plain delays, its `outline_of`."""
 
     dt = None
     lack = "has dead time, and with it infinitely many states"
@@ -76,7 +80,11 @@ class DelaySystem(NonRational):
         entries = delays if isinstance(delays, list | tuple) else times
         instant = [not is_traced(x) and x == 0 for x in entries]
         *stacks, times = in_one_precision(*stacks, times)
-        vars(self).update(vars(delay_system(_from_terms(stacks, times, instant))))
+        system = delay_system(_from_terms(stacks, times, instant))
+        if is_traced(system) and not is_traced(times):
+            links = list(map(_links, stacks))
+            outlined(system, _from_terms(links, np.asarray(times), instant))
+        vars(self).update(vars(system))
 
     @property
     def n_states(self) -> int:
@@ -107,22 +115,24 @@ class DelaySystem(NonRational):
     def _times(self, other: Any, after: bool) -> "DelaySystem":
         if isinstance(other, NonRational) and not isinstance(other, DelaySystem):
             return NotImplemented
-        own, other = _continuous(self, other)
-        # Two single loops commute, and so the dead time stays at the input.
-        after |= own.shape == other.shape == (1, 1) and not len(other.delays)
-        left, right = conforming(*((other, own) if after else (own, other)))
-        return delay_system(right.then(left))
+
+        def product(own: Delayed, other: Delayed) -> Delayed:
+            # Two single loops commute, and so the dead time stays at the input.
+            commutes = own.shape == other.shape == (1, 1) and not len(other.delays)
+            pair = (other, own) if after or commutes else (own, other)
+            left, right = conforming(*pair)
+            return right.then(left)
+
+        return _joined(product, self, other)
+
+    def __neg__(self) -> "DelaySystem":
+        return _joined(lambda x: x.affine(-1, 0), self)
 
     def __add__(self, other: Any) -> "DelaySystem":
         if isinstance(other, int) and other == 0:  # what `sum` starts from
             return self
         flat = (-1, 1) if self.n_inputs == 1 else (1, -1)
-        own, other = _continuous(self, as_operand(other, flat))
-        require_one_shape(own, other)
-        (p, m), dtype = own.shape, own.core.D.dtype
-        split, add = (np.tile(np.eye(k, dtype=dtype), 2) for k in (m, p))
-        both = as_delayed(gain_of(split.T)).then(own.beside(other))
-        return delay_system(both.then(gain_of(add)))
+        return _joined(_total, self, as_operand(other, flat))
 
     __radd__ = __add__
 
@@ -153,6 +163,43 @@ jax.tree_util.register_pytree_node(
 
 def delay_system(matrices: Delayed) -> DelaySystem:
     return _assembled(unchecked_system(*matrices.core, None), matrices.delays)
+
+
+def outline_of(system: System | DelaySystem) -> Delayed | None:
+    """A concrete system with the same delays, and zeros only where this one has them.
+
+    Tracing hides the zeros, which say where the delays lie. None if those are traced.
+    """
+    known = getattr(system, "_outline", None) or as_delayed(system.matrices)
+    if is_traced(known.delays):
+        return None
+    return Delayed(Realisation(*map(_links, known.core)), np.asarray(known.delays))
+
+
+def _links(X: AnyArray) -> np.ndarray:
+    """Entries of one sign cannot cancel, and below 1 they are never a pivot."""
+    return 0.5 * (np.ones(X.shape) if is_traced(X) else np.asarray(X) != 0)
+
+
+def outlined(system: DelaySystem, outline: Delayed) -> DelaySystem:
+    """The system, with an outline that was built in the same way."""
+    if outline.core.D.shape == system.matrices.core.D.shape:
+        vars(system).update(_outline=outline)
+    return system
+
+
+def _joined(join: Callable[..., Delayed], *systems: Any) -> DelaySystem:
+    system = delay_system(join(*_continuous(*systems)))
+    if is_traced(system) and all(outlines := list(map(outline_of, systems))):
+        return outlined(system, join(*outlines))
+    return system
+
+
+def _total(own: Delayed, other: Delayed) -> Delayed:
+    require_one_shape(own, other)
+    (p, m), dtype = own.shape, own.core.D.dtype
+    split, add = (np.tile(np.eye(k, dtype=dtype), 2) for k in (m, p))
+    return as_delayed(gain_of(split.T)).then(own.beside(other)).then(gain_of(add))
 
 
 def gain_of(D: AnyArray) -> Realisation:

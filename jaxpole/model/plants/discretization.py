@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...linalg.delays.realisation import JUDGED
 from ...linalg.exponential import jaxpole_hold
 from ...linalg.realisation import Realisation
 from ...runtime.compiling import compiled
@@ -15,6 +14,7 @@ from ..arrays import (
     AnyArray,
     MatrixLike,
     ScalarLike,
+    as_count,
     as_numbers,
     as_positive,
     is_traced,
@@ -25,10 +25,13 @@ from ..precision import precision_of
 from ..types import PlantLike
 from .delays import DelaySystem
 from .improper import plus_tustin_of_powers
-from .sampled_delays import sampled, terms_of
+from .sampled_delays import sampled
 from .sampling import UNSPECIFIED
 from .system import System, as_system
 from .transfer.functions import Improper
+
+# Each delay takes so many states at most in a model.
+_MOST_PADE = 100
 
 
 def discretize(
@@ -37,6 +40,7 @@ def discretize(
     method: str = "zoh",
     *,
     prewarp: ScalarLike | None = None,
+    pade: int | None = None,
 ) -> Any:
     """The discrete `System` that samples a continuous one every `dt`; a list for a list.
 
@@ -48,27 +52,29 @@ def discretize(
     and prewarp.
 
     Dead times at the inputs and the outputs are sampled exactly, whole samples or not,
-    and add a state for each sample. A delay inside a loop, or a traced plant with dead
-    time, has no such form: a Pade model of order 24 is then sampled, with a warning.
+    and add a state for each sample. The plant may be traced, but its delays and dt must
+    then be plain numbers. A delay inside a loop has no such form, and is refused. With
+    `pade`, a Pade model of that order stands for each delay. It is not the plant: a model
+    of order 24 is right only up to the frequency 22 / delay.
     """
     if dt is True or dt is UNSPECIFIED:
         warn("dt=True names no sampling time, so the system is sampled at dt=1")
     dt = as_positive("dt", dt)
     if isinstance(system, list):
-        return [discretize(x, dt, method, prewarp=prewarp) for x in system]
+        return [discretize(x, dt, method, prewarp=prewarp, pade=pade) for x in system]
     if method not in ("zoh", "tustin"):
         raise ValueError(f"method must be 'zoh' or 'tustin', but it is {method!r}")
     step = dt if prewarp is None else _prewarped(dt, method, prewarp)
-    if isinstance(system, DelaySystem):
+    if pade is not None:
+        pade = as_count("pade", pade)
+        if pade > _MOST_PADE:
+            raise ValueError(f"pade must be at most {_MOST_PADE}, but it is {pade}")
+    if isinstance(system, DelaySystem) and pade is not None:
+        system = System(*system.model(pade))
+    elif isinstance(system, DelaySystem):
         if method != "zoh":
             raise ValueError("a plant with dead time is sampled by method='zoh' only")
-        if not is_traced(system, dt) and terms_of(system.matrices) is not None:
-            return sampled(system.matrices, dt)
-        warn(
-            "the plant's delays are traced or inside a loop, and have no exact sampled "
-            f"form: a Pade model of order {JUDGED} stands for them"
-        )
-        system = System(*system.model(JUDGED))
+        return sampled(system, dt)
     try:
         system, powers = as_system(system, "system"), None
     except Improper as error:

@@ -91,7 +91,10 @@ class Family:
             with precision_of(()):
                 self._code = snapshot(matrices, None, np.zeros(len(self.ranges)))
         except Exception as error:  # A true fault shows again in the first member.
-            self._untraced = f"code that JAX cannot trace ({type(error).__name__})"
+            # Of JAX's own long messages, the name says enough.
+            from_jax = isinstance(error, jax.errors.JAXTypeError)
+            cause = type(error).__name__ if from_jax else f"{error!s:.250}"
+            self._untraced = f"code that JAX cannot trace ({cause})"
         if is_traced(self._code):
             raise TypeError("fn reads a traced value, but a Family must be concrete")
         if is_traced(self._dt):
@@ -125,7 +128,10 @@ class Family:
                 plant = delay_system(Delayed(core, as_delays(delays)))
             _require_alike(plant, self.middle or plant)
         except (ValueError, ArithmeticError) as error:
-            fault = NoMember(f"for the member at {shown(self.ranges, point)}, {error}")
+            text = f"for the member at {shown(self.ranges, point)}, {error}"
+            if self._untraced and self.middle is not None:
+                text += f"; fn has {self._untraced}"
+            fault = NoMember(text)
             fault.point = point
             raise fault from error
         return plant
@@ -136,10 +142,8 @@ class Family:
             with precision_of(()):
                 try:
                     plant = self.fn(**dict(zip(self.ranges, point, strict=True)))
-                except (
-                    AttributeError,
-                    TypeError,
-                ):  # It needs what only JAX's arrays have.
+                except (AttributeError, TypeError):
+                    # It needs what only JAX's arrays have, such as `.at`.
                     values = map(jnp.asarray, point)
                     plant = self.fn(**dict(zip(self.ranges, values, strict=True)))
                 self._calls[point.tobytes()] = _as_member(plant)
