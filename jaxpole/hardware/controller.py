@@ -3,12 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..linalg.realisation import Realisation
 from ..model.arrays import (
     AnyArray,
     MatrixLike,
@@ -20,28 +22,25 @@ from ..model.arrays import (
 )
 from ..model.loop import Loop
 from ..model.notices import warn
-from ..model.plants.discretization import discretize
-from ..model.plants.family import shown
-from ..model.plants.measured import Measured
 from ..model.plants.sampling import UNSPECIFIED, common_dt
 from ..model.plants.stacks import unstack
-from ..model.plants.system import System, at_dt
+from ..model.plants.system import System, unchecked_system
 from ..model.precision import precision_of
 from ..model.servo import Servo, error_servo, with_weights
 from ..model.structures.scheduled import Schedule
-from ..results.coverage import Coverage, controller_at, is_scheduled
+from ..results.coverage import controller_at
 from ..results.design import Design
+from ..runtime.compiling import compiled
+from .checks import Check, check
 from .header import description, header, require_identifier
-from .holding import held
+from .holding import held, tustin
 from .law import Law, State, resting
-from .losses import losses
-from .rounding import for_rounding, require_single, rounded
+from .rounding import feedback_of, for_rounding, require_single, triangular
 from .signals import BoundsLike, as_bounds, as_vector
 from .tables import Gains, Table, tabulated
 from .windup import windup_gain
 
-# A series that follows a schedule no better than this is owned up to.
-_MOST_ERROR = 1e-6
+_UNCHECKED = "nothing was checked, since the law was made under jit, vmap or grad"
 
 
 class DigitalController(eqx.Module):
@@ -49,21 +48,23 @@ class DigitalController(eqx.Module):
 
     - `dt`: for a continuous source, which is sampled by Tustin's rule
     - `saturation`, `rate`: limits on u, and on its change in a unit of time. Each is a
-      size, one for each output, or a tuple (low, high), in which None is no limit.
+      size, or a tuple (low, high) in which None is no limit, or a list of either with an
+      entry for each output.
     - `track`: the outputs that follow a reference, by default all; a servo has its own
     - `reference_weights`: (b, c), for a PID to act on b r - y in its proportional term,
       and on c r - y in its derivative term
 
     While no limit acts it is the linear law of its `servo`. Otherwise anti-windup corrects
-    its states. Sampling and weights change a design, so its request is checked again on
-    concrete input: `lost` lists what no longer holds, and a warning says so. It is a
-    pytree, and works under `jit`, `vmap` and `grad` in all but `dt`.
+    its states. The request is checked again on the loop as it will run: `lost` lists what
+    no longer holds, and a warning says so. It is a pytree, and works under `jit`, `vmap`
+    and `grad` in all but `dt`. There `lost` says that nothing was checked.
 
-    The variables of a schedule follow by name in `start` and `step`. Its request is checked
-    on the design's members, and `servo` is that of the first.
+    The variables of a schedule follow by name in `start` and `step`, and `servo` is that
+    of the design's first member.
     """
 
-    servo: Servo
+    _unheld: Servo
+    """The sampled law, with the plant as it was given."""
     _law: Law
     _design: Design | None
     dt: float = eqx.field(static=True)
@@ -84,52 +85,49 @@ class DigitalController(eqx.Module):
         design = self._design = source if isinstance(source, Design) else None
         if reference_weights is None and isinstance(source, Loop):
             reference_weights = source._weights
-        self._weights, self._table, self.lost = _as_weights(reference_weights), None, ()
-        cases = _cases(source)
-        given = _as_servo(next(iter(cases.values())), track)
+        self._weights, self._table = _as_weights(reference_weights), None
+        given = _as_servo(source, track)
         self.dt = _sampling_time(given.law.dt, dt)
-        built = partial(_built, self.dt, saturation, rate, self._weights)
-        self.servo, self._law = built(given)
+        limits = _as_limits(saturation, rate, given.law.n_outputs, self.dt)
+        self._unheld, self._law = _built(given, limits, self._weights, self.dt)
         if design is not None and (schedule := design.schedule) is not None:
-            knots = cast(Coverage, design.coverage).knots
-            self._table, error = tabulated(
-                partial(_gains, built, given, schedule), knots
-            )
-            if error > _MOST_ERROR:
-                self.lost = (
-                    f"its gains are only within {error:.1g} of the schedule's",
-                )
-        changed = given.law.dt is None or self._weights is not None
-        if not is_traced(self.servo, design) and (
-            changed or (design and not design.success)
-        ):
-            self.lost += tuple(self._losses().values())
+            gains_at = partial(_gains, schedule, given, self._weights, self.dt)
+            knots = dict(zip(schedule.names, schedule.knots, strict=True))
+            self._table = tabulated(gains_at, knots)
+        if is_traced(self._unheld, design):
+            self.lost = (_UNCHECKED,)
+            return
+        self.lost = self._check().lost
         if self.lost:
             warn(
                 f"the law at dt={self.dt:.6g} misses its request: {'; '.join(self.lost)}"
             )
 
-    def _losses(self, dtype: type = float, slack: float = 0.0) -> dict[str, str]:
-        """With the coefficients in this type. A schedule is checked on its members."""
-        if (design := self._design) is None or self._table is None:
-            law = (
-                self._law if dtype is float else for_rounding(_in_double(self._law))[0]
-            )
-            return losses(design, rounded(self.servo, law, dtype), self._weights, slack)
-        table, found = jax.tree.map(lambda x: x.astype(dtype), self._table), {}
-        members = cast(Coverage, design.coverage).members
-        for values, (place, member) in zip(
-            members, _cases(design).items(), strict=True
-        ):
-            law = table.at(self._law, [values[x] for x in table.names])[0]
-            servo = rounded(self.servo, law, float)
-            for key, text in losses(member, servo, self._weights, slack).items():
-                found.setdefault(key, f"at {place[1]}, {text}")
-        return found
+    def _check(self, single: bool = False) -> Check:
+        """Of the very coefficients that `to_c` writes."""
+        # Limits may be traced where the linear law is not.
+        law = Law(*_in_double(self._law[:5]), *self._law[5:])
+        table = _in_double(self._table)
+        law = triangular(law)[0] if table is None else law
+
+        def written(dtype: type, values: dict[str, float]) -> System:
+            now = law
+            if table is not None:
+                rounded = jax.tree.map(lambda x: x.astype(dtype), table)
+                now = rounded.at(law, [values[name] for name in table.names])[0]
+            return feedback_of(now, len(self.track), self.dt, dtype)
+
+        servo, design = self._unheld, self._design
+        return check(servo, design, self._weights, table, written, single)
+
+    @property
+    def servo(self) -> Servo:
+        """The linear law, around the plant behind a hold."""
+        return replace(self._unheld, _plant=held(self._unheld._plant, self.dt))
 
     @property
     def track(self) -> tuple[int, ...]:
-        return self.servo.track
+        return self._unheld.track
 
     def start(
         self,
@@ -192,8 +190,9 @@ class DigitalController(eqx.Module):
     def to_c(self, name: str, precision: str = "double") -> str:
         """The text of a C99 header with `name_state`, `name_start` and `name_step`.
 
-        `precision` is "double" or "float". Float is refused if rounding the coefficients
-        to it breaks the design's request.
+        `precision` is "double" or "float". The law is checked again, and refused if its
+        design failed, if its loop is not known to be stable, or if rounding the
+        coefficients to float breaks the request.
         """
         if is_traced(self) or self._law.D.ndim != 2:
             raise TypeError("to_c takes one concrete controller, outside jit and vmap")
@@ -204,9 +203,11 @@ class DigitalController(eqx.Module):
         require_identifier(name)
         law, table = _in_double((self._law, self._table))
         law, Z = for_rounding(law) if table is None else (law, None)
-        if precision == "float":
-            require_single((law, Z, table), self._losses)
-        about = description(self.servo, self._design, self._weights, self.lost, table)
+        if single := precision == "float":
+            require_single((law, Z, table))
+        if (found := self._check(single)).refusal:
+            raise ValueError(f"no C is written, because {found.refusal}")
+        about = description(self._unheld, self._design, self._weights, found, table)
         return header(name, precision, law, Z, table, len(self.track), self.dt, about)
 
     def _checked(self, state: Any) -> State:
@@ -234,50 +235,46 @@ def _in_double(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x, float), tree)
 
 
-def _cases(source: Any) -> dict[tuple[int, str], Any]:
-    """The source or, by its place, an ordinary design for each member of a schedule."""
-    if not (isinstance(source, Design) and is_scheduled(source)):
-        return {(0, ""): source}
-    coverage, found = cast(Coverage, source.coverage), {}
-    for k, (plant, values) in enumerate(
-        zip(source.plant, coverage.members, strict=True)
-    ):
-        controller, params = controller_at(source, values)
-        found[k, shown(coverage.ranges, coverage.points[k])] = replace(
-            source,
-            plant=plant,
-            K=controller.D,
-            controller=controller,
-            params=params,
-            coverage=None,
-            limits=tuple(replace(x, places=()) for x in source.limits),
-        )
-    return found
-
-
 def _built(
-    dt: float, saturation: Any, rate: Any, weights: Any, given: Servo
+    given: Servo, limits: tuple[AnyArray, AnyArray], weights: AnyArray | None, dt: float
 ) -> tuple[Servo, Law]:
     servo = plain = _sampled(given, dt)
     if weights is not None:
         servo = _sampled(with_weights(given, weights), dt)
     # The weights have no say in the anti-windup.
-    return servo, _limited(plain, dt, saturation, rate)._replace(
-        B=servo.law.B, D=servo.law.D
-    )
+    return servo, _limited(plain, limits)._replace(B=servo.law.B, D=servo.law.D)
 
 
-def _gains(built: Any, given: Servo, schedule: Schedule, points: np.ndarray) -> Gains:
+def _gains(
+    schedule: Schedule,
+    given: Servo,
+    weights: AnyArray | None,
+    dt: float,
+    points: np.ndarray,
+) -> Gains:
+    with precision_of(()) as precision:
+        parts = precision.cast((schedule, weights, points))
+        own_dt = given.law.dt and dt
+        return precision.deliver(_gains_at(*parts, given.track, own_dt, dt))
+
+
+@compiled(static_argnums=(3, 4, 5))
+def _gains_at(
+    schedule: Schedule,
+    weights: AnyArray | None,
+    points: AnyArray,
+    track: tuple[int, ...],
+    own_dt: float | None,
+    dt: float,
+) -> Gains:
     def at(values: AnyArray) -> Gains:
-        servo = error_servo(given.plant, schedule(*values)[0], None)
-        # Of the references for all outputs, those that are tracked.
-        columns = np.append(given.track, len(servo.track) + np.arange(len(servo.track)))
-        law = System(*servo.law.matrices.select(columns, slice(None)), servo.law.dt)
-        law = built(replace(given, law=law))[1]
+        (A, B, C, D), tracked = schedule(*values)[0].matrices, np.array(track)
+        B, D = (jnp.hstack([-X[:, tracked], X]) for X in (B, D))
+        servo = Servo(unchecked_system(A, B, -C, -D, own_dt), None, track, False)
+        law = _built(servo, _as_limits(None, None, len(D), dt), weights, dt)[1]
         return Gains._make((*law[:5], resting(law)))
 
-    with precision_of(()):
-        return _in_double(jax.jit(jax.vmap(at))(points))
+    return jax.vmap(at)(points)
 
 
 def _as_servo(source: Any, track: Any) -> Servo:
@@ -296,9 +293,17 @@ def _as_servo(source: Any, track: Any) -> Servo:
         )
     if source._verb == "place_observer":
         raise TypeError("source is an observer's gain: pass state_servo(plant, K, L)")
-    if np.ndim(source.K) != 2:
+    if source.plant is None:
+        raise ValueError(
+            "source is a member of a design from a file, and has no plant to be checked "
+            "on: pass output_servo(plant, source), or the whole design"
+        )
+    controller = source.controller
+    if source.coverage is not None:
+        controller = controller_at(source, source.coverage.members[0])[0]
+    if controller.D.ndim != 2:
         raise ValueError("source holds a batch of designs; map over it with jax.vmap")
-    return error_servo(unstack(source.plant)[0], source.controller, track)
+    return error_servo(unstack(source.plant)[0], controller, track)
 
 
 def _sampling_time(own: Any, dt: Any) -> float:
@@ -319,14 +324,11 @@ def _sampling_time(own: Any, dt: Any) -> float:
 
 
 def _sampled(servo: Servo, dt: float) -> Servo:
-    """Its law by Tustin's rule, and its plant behind a hold, unless they are discrete."""
-    law, plant, known = servo.law, servo._plant, servo._observer
-    if law.dt is not None:
-        return replace(servo, law=at_dt(law, dt), _plant=at_dt(plant, dt))
+    """With its law by Tustin's rule, unless that is discrete."""
+    law, known = servo.law, servo._observer
     if known is not None:
-        known = discretize(System(law.A, known, law.C), dt, "tustin").B
-    law = discretize(law, dt, "tustin") if law.n_states else at_dt(law, dt)
-    return replace(servo, law=law, _plant=held(plant, dt), _observer=known)
+        known = tustin(System(law.A, known, law.C, dt=law.dt), dt).B
+    return replace(servo, law=tustin(law, dt), _observer=known)
 
 
 def _as_weights(value: Any) -> AnyArray | None:
@@ -338,21 +340,22 @@ def _as_weights(value: Any) -> AnyArray | None:
     return weights
 
 
-def _limited(servo: Servo, dt: float, saturation: Any, rate: Any) -> Law:
-    q, m = servo.law.n_states, servo.law.n_outputs
-    sizes, rates = as_bounds("saturation", saturation, m), as_bounds("rate", rate, m)
+def _as_limits(
+    saturation: BoundsLike, rate: BoundsLike, outputs: int, dt: float
+) -> tuple[AnyArray, AnyArray]:
+    """On u, and on its change in one sample."""
+    rates = as_bounds("rate", rate, outputs)
     if not is_traced(rates) and np.any(np.sign(np.asarray(rates)) != [[-1], [1]]):
         raise ValueError(f"rate must let u both fall and rise, but it is {rate}")
-    known: Any = np.zeros((q, m)) if servo._observer is None else servo._observer
-    with precision_of((servo, sizes, rates)) as precision:
-        servo, known, sizes, rates = precision.cast((servo, known, sizes, rates))
-        A, B, C, D = servo.law.matrices
-        law = Law(A - np.eye(q, dtype=A.dtype), B, C, D, known, sizes, rates * dt)
-        if q and (saturation is not None or rate is not None):
-            if isinstance(plant := servo.plant, Measured):
-                # Only the loop's pace is read from it.
-                servo = replace(servo, _plant=System(*plant.model(), dt))
-            law = law._replace(
-                M=windup_gain(law, servo.loop.A, known, len(servo.track))
-            )
-        return precision.deliver(law)
+    return as_bounds("saturation", saturation, outputs), rates * dt
+
+
+def _limited(servo: Servo, limits: tuple[AnyArray, AnyArray]) -> Law:
+    linear = servo.law.matrices, servo._observer
+    with precision_of(linear) as precision:
+        (A, B, C, D), known = precision.cast(linear)
+        F, M = A - np.eye(len(A), dtype=A.dtype), C.T
+        if len(F):
+            M = windup_gain(Realisation(F, B, C, D), known, len(servo.track))
+        linear = precision.deliver((F, B, C, D, M))
+    return Law(*linear, *limits)

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..analysis.text import format_poles
+from ..model.plants.family import shown_ranges
 from ..model.servo import Servo
 from ..results.design import Design
+from .checks import Check
 from .law import Law
 from .tables import Gains, Table
 
@@ -21,11 +23,17 @@ _TEMPLATE = """\
 #ifndef JAXPOLE_{name}_H
 #define JAXPOLE_{name}_H
 
+#include <float.h>
 #include <math.h>
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "{name}: fast math would drop the tests for NaN and the compensated sums"
+#error "{name}: fast math would drop the tests for NaN"
 #endif
+#if FLT_RADIX != 2 || {digits} < {bits}
+#error "{name}: it was checked for a {real} of {bits} binary digits, and this one has fewer"
+#endif
+/* This fails where a compiler's option changes the type of the constants. */
+typedef char {name}_constants_are_{real}[sizeof({one}) == sizeof({real}) ? 1 : -1];
 
 #define {name}_DT {dt}
 #define {name}_REFERENCES {k}
@@ -97,7 +105,7 @@ def description(
     servo: Servo,
     design: Design | None,
     weights: Any,
-    lost: Sequence[str],
+    found: Check,
     table: Table | None,
 ) -> list[str]:
     """The paragraphs of the header's comment."""
@@ -119,8 +127,17 @@ def description(
         lines.append(f"Request: poles in {design.region}.")
     elif design.targets is not None:
         lines.append(f"Request: poles at {format_poles(design.targets)}.")
-    lines += [f"As designed: {x}." for x in (design.limits if design else ())]
-    return lines + [f"LOST: {text}." for text in lost]
+    lines += [
+        f"Request: {x.name} {'>=' if x.lower else '<='} {x.bound:.6g}."
+        for x in (design.limits if design else ())
+    ]
+    if design is not None and design.coverage is not None:
+        lines.append(
+            f"Members: {shown_ranges(design.coverage.ranges)}, standing still."
+        )
+    lines.append("The checks are of the linear loop, while u is within its limits.")
+    lines += [f"Checked: {text}." for text in found.holds]
+    return lines + [f"LOST: {text}." for text in found.lost]
 
 
 def _comment(paragraphs: Sequence[str]) -> str:
@@ -159,7 +176,10 @@ def _block(lines: Sequence[str]) -> str:
 def _number(real: str, x: Any) -> str:
     if isinstance(x, str):
         return x
-    return f"{np.float32(x)!s}f" if real == "float" else repr(float(x))
+    if real == "double":
+        return repr(float(x))
+    # The fewest digits that give this float, whatever NumPy's print options are.
+    return f"{float(np.format_float_scientific(np.float32(x), unique=True))!r}f"
 
 
 def _scheduled(name: str, real: str, table: Table) -> tuple[Gains, int, str]:
@@ -234,13 +254,29 @@ def header(
         terms = [f"{number(a)} * {x}" for a, x in zip(row, names, strict=True) if a]
         return " + ".join(terms).replace("+ -", "- ") or number(0)
 
-    def clipped(x: str, ends: np.ndarray, base: str = "") -> list[str]:
-        edges = [f"{base}{number(end)}".replace("+ -", "- ") for end in ends]
+    def beyond(x: str, ends: np.ndarray) -> list[tuple[str, str]]:
+        """For each finite end, the start of a test that x is past it, and the end."""
+        pairs = zip("<>", ends, strict=True)
+        return [(f"{x} {side}", number(end)) for side, end in pairs if np.isfinite(end)]
+
+    def saturated(x: str, j: int, also: str = "") -> list[str]:
         return [
-            f"if ({x} {side} {edge}) {x} = {edge};"
-            for side, edge, end in zip("<>", edges, ends, strict=True)
-            if np.isfinite(end)
+            f"if ({past} {end}) {{ {x} = {end};{also} }}"
+            for past, end in beyond(x, law.saturation[:, j])
         ]
+
+    def slewed(j: int) -> list[str]:
+        lines = []
+        for past, end in beyond("move", law.slew[:, j]):
+            lines += [
+                f"allowed = {end} + s->creep[{j}];",
+                f"if ({past} allowed) {{",
+                f"    next[{j}] = s->u[{j}] + allowed;",
+                f"    moved = next[{j}] - s->u[{j}];",
+                f"    creep[{j}] = allowed - moved;",
+                "}",
+            ]
+        return [f"move = v[{j}] - s->u[{j}];", *lines] if lines else []
 
     def finite(names: Sequence[str]) -> str:
         return " && ".join(f"isfinite({x})" for x in names)
@@ -249,34 +285,54 @@ def header(
     start = [f"s->z[{i}] = {products(Z[i], w)};" for i in range(q)]
     start += [f"s->carry[{i}] = {number(0)};" for i in range(q)]
     for j in range(m):
-        start += [f"s->u[{j}] = u[{j}];", *clipped(f"s->u[{j}]", law.saturation[:, j])]
+        start += [f"s->u[{j}] = u[{j}];", *saturated(f"s->u[{j}]", j)]
+        start.append(f"s->creep[{j}] = {number(0)};")
         start.append(f"s->offset[{j}] = s->u[{j}] - ({wanted[j]});")
 
-    step = [f"{real} v[{m}], next[{m}]{f', change[{q}], z[{q}]' * (q > 0)};", *first]
+    slews, corrects = bool(np.isfinite(law.slew).any()), any(law.M.flat)
+    exact = [f"v[{m}]", f"next[{m}]", *["move", "allowed"] * slews]
+    exact += [f"excess[{m}]"] * corrects + [f"change[{q}]", f"z[{q}]"] * (q > 0)
+    exact += ["moved"] * (slews or q > 0)
+    step = [
+        "/* volatile: no compiler may reorder these sums, or keep spare digits in them. */",
+        f"volatile {real} {', '.join(exact)};",
+        f"{real} creep[{m}] = {{0}};",
+        *first,
+    ]
     for j in range(m):
-        step.append(f"next[{j}] = v[{j}] = s->offset[{j}] + ({wanted[j]});")
-        step += clipped(f"next[{j}]", law.slew[:, j], f"s->u[{j}] + ")
-        step += clipped(f"next[{j}]", law.saturation[:, j])
-    excess = [f"(next[{j}] - v[{j}])" for j in range(m)]
+        step += [f"v[{j}] = s->offset[{j}] + ({wanted[j]});", f"next[{j}] = v[{j}];"]
+        step += [*slewed(j), *saturated(f"next[{j}]", j, f" creep[{j}] = 0;")]
+    excess = _names("excess", m)
+    step += [f"excess[{j}] = next[{j}] - v[{j}];" for j in range(m) if corrects]
     for i, row in enumerate(np.hstack([law.F, law.B, law.M])):
         step.append(f"change[{i}] = {products(row, z + w + excess)} + s->carry[{i}];")
         step.append(f"z[{i}] = s->z[{i}] + change[{i}];")
     step.append(f"if ({finite(w + at + _names('v', m) + _names('z', q))}) {{")
     for i in range(q):
-        step.append(f"    s->carry[{i}] = change[{i}] - (z[{i}] - s->z[{i}]);")
+        step.append(f"    moved = z[{i}] - s->z[{i}];")
+        step.append(f"    s->carry[{i}] = change[{i}] - moved;")
         step.append(f"    s->z[{i}] = z[{i}];")
-    step += [*(f"    s->u[{j}] = next[{j}];" for j in range(m)), "}"]
     for j in range(m):
-        step += [*clipped(f"s->u[{j}]", law.saturation[:, j]), f"u[{j}] = s->u[{j}];"]
+        step += [f"    s->u[{j}] = next[{j}];", f"    s->creep[{j}] = creep[{j}];"]
+    step.append("}")
+    for j in range(m):
+        step += [*saturated(f"s->u[{j}]", j), f"u[{j}] = s->u[{j}];"]
 
     fields = [f"{real} z[{q}], carry[{q}]; /* carry: what rounding dropped from z */"]
-    fields = [*fields[:q], f"{real} u[{m}], offset[{m}];"]
+    fields = [
+        *fields[:q],
+        f"{real} u[{m}], creep[{m}]; /* creep: what rounding dropped from u */",
+        f"{real} offset[{m}];",
+    ]
     return _TEMPLATE.format(
         comment=_comment(
             [f"{name}: a digital controller, written by jaxpole.", *about]
         ),
         name=name,
         real=real,
+        digits={"float": "FLT_MANT_DIG", "double": "DBL_MANT_DIG"}[real],
+        bits=np.finfo(np.float32 if real == "float" else float).nmant + 1,
+        one=number(1),
         dt=number(dt),
         k=k,
         p=p,

@@ -1,20 +1,20 @@
-"""A plant of any kind, as a digital controller sees it through its hold."""
+"""A plant as a digital controller sees it through its hold, and a controller sampled."""
 
 from typing import Any
 
 import numpy as np
 
-from ..linalg.delays.realisation import JUDGED
-from ..model.arrays import is_traced
-from ..model.plants.delays import DelaySystem
 from ..model.plants.discretization import discretize
 from ..model.plants.measured import Measured
-from ..model.plants.sampled_delays import terms_of
 from ..model.plants.system import System, at_dt
 
-# A longer dead time would take too many states, and its model serves as well.
-_MOST_SAMPLES = 60
 _ALIASES = 100
+
+
+def tustin(law: System, dt: float) -> System:
+    if law.dt is None and law.n_states:
+        return discretize(law, dt, "tustin")
+    return at_dt(law, dt)
 
 
 def held(plant: Any, dt: float) -> Any:
@@ -22,12 +22,6 @@ def held(plant: Any, dt: float) -> Any:
         return at_dt(plant, dt)
     if isinstance(plant, Measured):
         return _held_points(plant, dt)
-    if isinstance(plant, DelaySystem) and (
-        is_traced(plant)
-        or np.max(np.asarray(plant.delays)) > _MOST_SAMPLES * dt
-        or terms_of(plant.matrices) is None
-    ):
-        plant = System(*plant.model(JUDGED))
     return discretize(plant, dt)
 
 

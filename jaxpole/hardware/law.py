@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.balance import response_scales
-from ..linalg.basics import AnyArray, namespace, or_one, select
-from ..linalg.tolerances import epsilon
+from ..linalg.basics import AnyArray, namespace, select
+from ..linalg.integrators import at_rest, in_own_units, integrators
+from ..linalg.realisation import Realisation
 from ..runtime.compiling import compiled
 
 
@@ -20,6 +18,8 @@ class State(NamedTuple):
     """What rounding has dropped from z, and the next sample adds again."""
     u: Float[AnyArray, " m"]
     offset: Float[AnyArray, " m"]
+    creep: Float[AnyArray, " m"]
+    """What rounding has dropped from u while it moves at its greatest rate."""
 
 
 class Law(NamedTuple):
@@ -41,15 +41,20 @@ class Law(NamedTuple):
 
     def at_rest(self) -> State:
         z, u = (namespace(self).zeros(len(X), X.dtype) for X in (self.F, self.C))
-        return State(z, z, u, u)
+        return State(z, z, u, u, u)
 
     def wanted(self, state: State, w: AnyArray) -> AnyArray:
         return state.offset + self.C @ state.z + self.D @ w
 
-    def limited(self, v: AnyArray, last: AnyArray) -> AnyArray:
-        """The limits on size come last, so they hold even against those on the rate."""
-        xp = namespace(self, v, last)
-        return xp.clip(xp.clip(v, *(last + self.slew)), *self.saturation)
+    def limited(self, v: AnyArray, state: State) -> tuple[AnyArray, AnyArray]:
+        """u and its creep. The limits on size come last, so they win over the rate's."""
+        xp, move = namespace(self, v, state), v - state.u
+        allowed = xp.clip(move, *(self.slew + state.creep))
+        slewed = xp.where(allowed == move, v, state.u + allowed)
+        u = xp.clip(slewed, *self.saturation)
+        # A slow rate's steps may be smaller than u's last digit.
+        creeping = (allowed != move) & (u == slewed)
+        return u, xp.where(creeping, allowed - (u - state.u), 0)
 
     def step(self, state: State, w: AnyArray) -> State:
         """The next state, which holds this sample's u."""
@@ -57,30 +62,21 @@ class Law(NamedTuple):
         sound = xp.isfinite(w).all()
         w = xp.where(sound, w, 0)  # Or the derivatives would be NaN.
         v = self.wanted(state, w)
-        u = self.limited(v, state.u)
+        u, creep = self.limited(v, state)
         # Kahan's sum: a fast integrator's increments are smaller than z's last digit.
         change = self.F @ state.z + self.B @ w + self.M @ (u - v) + state.carry
         z = state.z + change
         sound &= xp.isfinite(v).all() & xp.isfinite(z).all()
-        held = state._replace(u=self.limited(state.u, state.u))
-        return select(sound, State(z, change - (z - state.z), u, state.offset), held)
+        held = state._replace(u=xp.clip(state.u, *self.saturation))
+        carry = change - (z - state.z)
+        return select(sound, State(z, carry, u, state.offset, creep), held)
 
     def taking_over(self, Z: AnyArray, u: AnyArray, w: AnyArray) -> State:
         """The state from which these inputs give u. Z is the law's `resting` map."""
         xp = namespace(self, Z, u, w)
         u, z = xp.clip(u, *self.saturation), Z @ w
-        return State(z, xp.zeros_like(z), u, u - self.C @ z - self.D @ w)
-
-
-def scales(law: Law) -> Float[Array, " q"]:
-    """Units for the states in which each is as driven as it is seen."""
-    t, common = response_scales(*jax.lax.stop_gradient((law.F, law.B, law.C)))
-    return t * common
-
-
-def in_units(law: Law, t: Float[AnyArray, " q"]) -> Law:
-    F, B, C, M = law.F * t, law.B, law.C * t, law.M
-    return law._replace(F=F / t[:, None], B=B / t[:, None], C=C, M=M / t[:, None])
+        offset = u - self.C @ z - self.D @ w
+        return State(z, xp.zeros_like(z), u, offset, xp.zeros_like(u))
 
 
 @compiled()
@@ -88,9 +84,5 @@ def resting(law: Law) -> Float[Array, "q l"]:
     """From constant inputs to the state at which all but the integrators stand still."""
     if not len(law.F):
         return law.B
-    t = scales(law)
-    F, B, *_ = in_units(law, t)
-    # F has the rounding errors of A, however small it is itself.
-    size = jnp.max(jnp.abs(jax.lax.stop_gradient(F)))
-    rtol = 4 * len(F) * epsilon(F) * (1 + 1 / or_one(size))
-    return -t[:, None] * (jnp.linalg.pinv(F, rtol) @ B)
+    (F, B, _, _), t = in_own_units(Realisation(*law[:4]))
+    return t[:, None] * at_rest(F, B, integrators(F, discrete=True))

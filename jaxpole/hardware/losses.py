@@ -3,13 +3,15 @@
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from ..analysis.text import format_poles
+from ..linalg.tolerances import pole_noise
+from ..model.arrays import AnyArray
 from ..model.loop import Loop, plane_origin
 from ..model.plants.channels import Channel, stack_channels
 from ..model.plants.discretization import discretize
@@ -18,11 +20,13 @@ from ..model.plants.stacks import has_kind, stacks_of, unstack
 from ..model.plants.system import System
 from ..model.plants.variations import feedback
 from ..model.servo import Servo
-from ..model.targets.regions import concrete_excess
+from ..model.targets.regions import Region, concrete_excess
 from ..objectives import Objective
-from ..objectives.base import Function, map_terms
+from ..objectives.base import Function, map_terms, terms_of
+from ..objectives.margins import DiskMargin, Margin
 from ..objectives.measures import NAMED, LQCost
 from ..objectives.norms import Norm
+from ..objectives.params import Param
 from ..results.design import Design
 from ..results.limits import MeasuredLimit
 from ..verbs.robustness import robustness
@@ -30,56 +34,116 @@ from .holding import held
 
 # A pole has left its target once it is off by this share of it.
 _DRIFT = 0.05
+# A pole is an ignored mode if it is this near.
+_SAME_MODE = 1e-6
+# The keys of findings. That of a limit is its number.
+STABILITY, REGION = "stability", "region"
 
 
-def losses(
-    design: Design | None, servo: Servo, weights: Any, slack: float = 0.0
-) -> dict[str, str]:
-    """A sentence for each requirement that the sampled servo's controller misses.
+class Finding(NamedTuple):
+    """What was found of one requirement."""
 
-    Without a design the request is a stable loop. A limit may be passed by the share
-    `slack` of its bound.
+    met: bool
+    text: str
+    badness: float = 0.0
+    measured: bool = True
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return not self.met, self.badness
+
+    def at(self, place: str) -> "Finding":
+        """As the worst of a family."""
+        text = f"{self.text} (at worst, for {place})"
+        return self._replace(text=text) if self.measured else self
+
+
+def findings(
+    design: Design | None,
+    servo: Servo,
+    controller: System,
+    weights: AnyArray | None,
+    same: bool,
+    slack: float,
+) -> dict[str | int, Finding]:
+    """Each requirement under a sampled controller, with the plants behind a hold.
+
+    Without a design the request is that it keep the servo's plant stable. If the loop is
+    the `same` as the design's, the design's verdict stands for all but that. A limit may
+    be passed by the share `slack` of its bound.
     """
-    dt, found = cast(float, servo.law.dt), {}
-    plants = [servo.plant] if design is None else unstack(design.plant)
-    plants = [held(x, dt) for x in plants]
-    loops = [feedback(x, servo.controller) for x in plants]
+    dt = cast(float, controller.dt)
+    try:
+        plants = [held(x, dt) for x in unstack(design.plant if design else servo.plant)]
+    except ValueError as error:
+        text = (
+            f"the loop is unchecked: {error}. To check it on a rational model of the "
+            "plant, pass output_servo(model, controller)"
+        )
+        return {STABILITY: Finding(False, text, measured=False)}
+    loops = [feedback(x, controller) for x in plants]
     if any(isinstance(x, Measured) and x.unstable for x in loops):
-        return {"stability": "the encirclements do not show the loop to be stable"}
+        text = "the encirclements do not show the loop to be stable"
+        return {STABILITY: Finding(False, text)}
     poles = [
         np.linalg.eigvals(np.asarray(getattr(x, "A", np.zeros((0, 0))), float)) + 0j
         for x in loops
     ]
     if design is not None:
         poles = [_without(x, design, dt) for x in poles]
-    every = np.concatenate(poles)
-    if (size := np.abs(every).max(initial=0)) >= 1:
-        found["stability"] = f"the loop is unstable, with a pole at |z| = {size:.9g}"
-    if design is None or found:
+    found: dict[str | int, Finding] = {STABILITY: _stability(design, loops, poles)}
+    if design is None or not found[STABILITY].met:
         return found
-    own_dt = None if design.controller.dt is None else dt
-    if design.region is not None and len(every):
-        own = _in_plane(every, design, dt)
-        outside = own[concrete_excess(design.region, own_dt, own) >= 0]
-        if len(outside):
-            found["region"] = (
-                f"poles at {format_poles(outside)} are outside {design.region}"
-            )
+    if design.region is not None and any(map(len, poles)):
+        found[REGION] = _region(design, np.concatenate(poles), dt, same)
     elif design.targets is not None:
-        drift = max(_drift(design, _in_plane(x, design, dt)) for x in poles)
-        if drift > _DRIFT:
-            found["targets"] = (
-                f"the poles are up to {100 * drift:.3g}% off their targets"
-            )
+        found[REGION] = _targets(design, poles, dt, same)
     for k, limit in enumerate(design.limits):
         try:
-            now = _measured(limit, design, plants, servo, weights)
+            if not same or (weights is not None and follows_weights(limit.objective)):
+                limit = _measured(limit, design, plants, controller, weights)
         except ValueError as error:
-            found[f"unchecked {k}"] = f"the limit on {limit.name} is unchecked: {error}"
+            text = f"the limit on {limit.name} is unchecked: {error}"
+            found[k] = Finding(False, text, measured=False)
         else:
-            if not now.overshoot <= slack:
-                found[f"limit {k}"] = repr(now)
+            excess = float(np.nan_to_num(limit.overshoot, nan=np.inf))
+            found[k] = Finding(excess <= slack, repr(limit), excess)
     return found
+
+
+def _stability(
+    design: Design | None, loops: list[System | Measured], poles: list[np.ndarray]
+) -> Finding:
+    sizes = np.abs(np.concatenate(poles))
+    # A pole on the circle may be rounded to just inside it.
+    if (size := sizes.max(initial=0)) >= 1 - pole_noise(sizes):
+        text = f"the loop is unstable, with a pole at |z| = {size:.9g}"
+        return Finding(False, text, size)
+    text = "the loop is stable"
+    if any(isinstance(x, Measured) for x in loops):
+        text += ", as far as the measured points show"
+    if design is not None and design._ignores and len(design.fixed_modes):
+        text += f", but for the fixed modes at {format_poles(design.fixed_modes)}"
+    return Finding(
+        True, text + f", with its slowest pole at |z| = {size:.9g}" * bool(size), size
+    )
+
+
+def _region(design: Design, z: np.ndarray, dt: float, same: bool) -> Finding:
+    poles, own_dt = _in_plane(z, design, dt), design.controller.dt and dt
+    excess = concrete_excess(cast(Region, design.region), own_dt, poles)
+    if same or excess.max() < 0:
+        return Finding(True, f"the poles are inside {design.region}", excess.max())
+    text = f"poles at {format_poles(poles[excess >= 0])} are outside {design.region}"
+    return Finding(False, text, excess.max())
+
+
+def _targets(design: Design, z: list[np.ndarray], dt: float, same: bool) -> Finding:
+    if same:
+        return Finding(True, "the poles are at their targets")
+    drift = max(_drift(design, _in_plane(x, design, dt)) for x in z)
+    text = f"the poles are up to {100 * drift:.3g}% off their targets"
+    return Finding(drift <= _DRIFT, text, drift)
 
 
 def _in_plane(z: np.ndarray, design: Design, dt: float) -> np.ndarray:
@@ -90,10 +154,12 @@ def _in_plane(z: np.ndarray, design: Design, dt: float) -> np.ndarray:
 
 
 def _without(z: np.ndarray, design: Design, dt: float) -> np.ndarray:
-    """Less the fixed modes that the design was allowed to ignore."""
+    """Less the fixed modes that the design was allowed to ignore, unless they grow."""
     for mode in np.asarray(design.fixed_modes) if design._ignores else ():
-        gaps = np.abs(z - (np.exp(mode * dt) if design.controller.dt is None else mode))
-        z = np.delete(z, gaps.argmin()) if gaps.min(initial=1) < 1e-6 else z
+        mode = np.exp(mode * dt) if design.controller.dt is None else mode
+        gaps = np.abs(z - mode)
+        if gaps.min(initial=1) < _SAME_MODE and abs(mode) < 1 + _SAME_MODE:
+            z = np.delete(z, gaps.argmin())
     return z
 
 
@@ -110,21 +176,37 @@ def _measured(
     limit: MeasuredLimit,
     design: Design,
     plants: list[System],
-    servo: Servo,
-    weights: Any,
+    controller: System,
+    weights: AnyArray | None,
 ) -> MeasuredLimit:
-    """One of the design's limits, on the sampled plants under the servo's controller."""
+    """One of the design's limits, on the sampled plants under this controller."""
+    objective = running_objective(limit, design, cast(float, controller.dt), weights)
+    limits = (replace(limit, objective=objective),)
+    running = replace(
+        design, controller=controller, limits=limits, region=None, _ignores=False
+    )
+    return replace(limit, values=robustness(running, plants).limits[0].values)
+
+
+def running_objective(
+    limit: MeasuredLimit, design: Design, dt: float, weights: AnyArray | None
+) -> Objective:
+    """What measures a design's limit on the loop that is sampled and weighted."""
     if (objective := limit.objective) is None:
         raise ValueError("the design's file could not hold its function")
     if design.controller.dt is None:
-        objective = map_terms(partial(_sampled, design, servo.law.dt), objective)
+        objective = map_terms(partial(_sampled, design, dt), objective)
     if weights is not None:
         objective = map_terms(partial(_weighted, weights), objective)
-    limits = (replace(limit, objective=objective),)
-    running = replace(
-        design, controller=servo.controller, limits=limits, region=None, _ignores=False
+    return objective
+
+
+def follows_weights(objective: Objective | None) -> bool:
+    """Whether it may depend on the path from the reference."""
+    of_feedback = Norm | Margin | DiskMargin | LQCost | Param
+    return objective is None or not all(
+        isinstance(x, of_feedback) for x in terms_of(objective)
     )
-    return replace(limit, values=robustness(running, plants).limits[0].values)
 
 
 def _sampled(design: Design, dt: Any, term: Objective) -> Objective:
@@ -143,7 +225,9 @@ def _sampled(design: Design, dt: Any, term: Objective) -> Objective:
     if (given := term.channel) is not None:
         plants, channels = unstack(design.plant), []
         for k, plant in enumerate(plants):
-            own = jax.tree.map(itemgetter(k), given) if term.states else given
+            # The members of a family share one channel.
+            row = itemgetter(k % len(term.states or [0]))
+            own = jax.tree.map(row, given) if term.states else given
             B = discretize(System(plant.A, own.B[: plant.n_states]), dt).B
             channels.append(Channel(B, own.C[:, : len(B)], own.D, own.Du, own.Dy))
         states = tuple(plant.n_states for plant in plants)
@@ -153,7 +237,7 @@ def _sampled(design: Design, dt: Any, term: Objective) -> Objective:
 
 def _weighted(weights: Any, term: Objective) -> Objective:
     """The term, for a loop whose servos have these reference weights."""
-    if isinstance(term, Norm):
+    if not follows_weights(term):
         return term
     return Function(jax.tree_util.Partial(_with_weights, term, weights))
 

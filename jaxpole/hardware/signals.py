@@ -10,7 +10,8 @@ from jaxtyping import Float
 from ..model.arrays import AnyArray, MatrixLike, as_numbers, is_traced, namespace
 
 SignalLike: TypeAlias = MatrixLike | Callable[[Any], Any] | None
-BoundsLike: TypeAlias = MatrixLike | tuple[MatrixLike | None, MatrixLike | None] | None
+Ends: TypeAlias = tuple[MatrixLike | None, MatrixLike | None]
+BoundsLike: TypeAlias = MatrixLike | Ends | list[Ends] | None
 
 
 def as_vector(name: str, value: Any, size: int, finite: bool = True) -> AnyArray:
@@ -47,6 +48,15 @@ def as_rows(name: str, value: Any, count: int, size: int | None) -> AnyArray:
 
 def as_bounds(name: str, value: Any, size: int) -> Float[AnyArray, "2 size"]:
     """The lower and the upper limit of each output. An open end is infinite."""
+    if isinstance(value, list) and value and all(isinstance(x, tuple) for x in value):
+        if len(value) != size:
+            raise ValueError(
+                f"{name} must list a (low, high) for each of the {size} output(s), but "
+                f"lists {len(value)}"
+            )
+        each = [as_bounds(name, pair, 1) for pair in value]
+        with jax.ensure_compile_time_eval():
+            return namespace(each).hstack(each)
     # For two outputs, a list holds a size for each.
     shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
     if isinstance(value, tuple) or (size != 2 and shape[:1] == (2,)):
@@ -57,6 +67,11 @@ def as_bounds(name: str, value: Any, size: int) -> Float[AnyArray, "2 size"]:
         low, high = (
             as_vector(name, end if x is None else x, size, finite=False)
             for x, end in zip(value, (-np.inf, np.inf), strict=True)
+        )
+    elif shape and any(np.ndim(x) for x in value):
+        raise ValueError(
+            f"{name} must be a size, a list of sizes, a tuple (low, high), or a list with "
+            f"such a tuple for each output, as in [(0, 5), (0, 4)], but it is {value}"
         )
     else:
         high = as_vector(name, np.inf if value is None else value, size, finite=False)

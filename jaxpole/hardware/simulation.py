@@ -165,7 +165,7 @@ def _setup(
             raise ValueError(f"f must return x's shape {x0.shape}, not {shape}")
         output = as_snapshot(output or (lambda x, u: x), x0, u)
         (outputs,), feedthrough = shape_of(output), reads_last(output)
-    reads_state = law.servo._reads_state
+    reads_state = law._unheld._reads_state
     if (found := len(x0) if reads_state else outputs) != total - k:
         raise ValueError(
             f"the law reads {total - k} {'state' if reads_state else 'output'}(s), but the "

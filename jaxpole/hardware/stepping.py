@@ -104,11 +104,11 @@ def _consistent(law: Law, state: State, read: Any) -> Float[Array, " m"]:
         return law.wanted(state, read(u))
 
     def limited(u: Array) -> Array:
-        return law.limited(free(u), state.u)
+        return law.limited(free(u), state)[0]
 
     def newton(answer: Any, u: Array) -> Array:
         slope = jnp.eye(len(u), dtype=u.dtype) - jax.jacfwd(answer)(u)
-        return law.limited(u + jnp.linalg.solve(slope, answer(u) - u), state.u)
+        return law.limited(u + jnp.linalg.solve(slope, answer(u) - u), state)[0]
 
     # From elsewhere than the linear loop's solution, it would jump from limit to limit.
     u = newton(free, state.u)

@@ -39,6 +39,8 @@ class Table(eqx.Module):
     knots: tuple[Float[AnyArray, " knots"], ...]
     terms: Gains
     """Each has an axis over the cells, and then one over the terms, for each variable."""
+    error: Float[AnyArray, ""]
+    """How far the series may be off, as a share of an entry."""
 
     def values(self, given: Mapping[str, Any]) -> list[Any]:
         if set(given) != set(self.names):
@@ -63,10 +65,8 @@ class Table(eqx.Module):
         return Law(*gains[:5], *law[5:]), gains.Z
 
 
-def tabulated(
-    gains_at: Callable[[np.ndarray], Gains], knots: Knots
-) -> tuple[Table, float]:
-    """From a function of rows of values; and the series' error, as a share of an entry."""
+def tabulated(gains_at: Callable[[np.ndarray], Gains], knots: Knots) -> Table:
+    """From a function of rows of values."""
     degree = _DEGREES[len(knots)]
     nodes = chebyshev.chebpts1(degree + 1)
     axes = [
@@ -92,7 +92,7 @@ def tabulated(
         terms.append(np.where(still, first * X[0], series))
     cut = (slice(None), slice(kept)) * len(knots)
     gains = jax.tree.map(lambda X: X[cut], Gains(*terms))
-    return Table(tuple(knots), tuple(knots.values()), gains), error
+    return Table(tuple(knots), tuple(knots.values()), gains, np.asarray(error))
 
 
 def _holding_integrals(gains: Gains) -> Gains:

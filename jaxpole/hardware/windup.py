@@ -1,69 +1,142 @@
 """Anti-windup: how a controller's states learn of the output that was really applied.
 
-They are corrected as if the reference had been one that the actuator could follow, which
-is known as conditioning. A Kalman filter of the controller itself gives that correction,
-if the reference is its noise. Unlike an inverse of the controller, the filter is stable
-whatever the controller's zeros, and needs no feedthrough.
+The modes that die out faster than the law's first zero, such as a derivative's filter or a
+notch, cannot wind up, and are left alone. The others are corrected as if the reference had
+been one that the actuator could follow, which is known as conditioning. A Kalman filter of
+the controller itself gives that correction, if the reference is its noise. Unlike an
+inverse of the controller, the filter is stable whatever the controller's zeros, and needs
+no feedthrough.
+
+Every choice is read from the law's response. So the correction is the same in any
+coordinates, with any hidden stable modes, and in any units of the signals.
 """
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..linalg.basics import or_one, squared
+from ..linalg.integrators import at_rest, in_own_units
+from ..linalg.realisation import Realisation
+from ..linalg.tolerances import beyond_double_pole, half_digits, rounding_noise
 from ..runtime.compiling import compiled
-from .law import Law, in_units, scales
 
 # A PI's integrator tracks the applied output in its integral time over this.
 _HASTE = 10.0
 # Noise on the measurements and on u, beside that on the reference. It keeps the filter's
 # poles off the unit circle, where a notch or Tustin's rule puts zeros.
 _FAINT = 0.03
-# Each doubles the filter's horizon, here to 1e9 samples.
+# Each doubles a horizon, here to 1e9 samples.
 _DOUBLINGS = 30
+# Slopes of the gain, in which a pole counts -1. A zero shows as a rise by the first.
+_RISE, _STEEP = 0.1, -1.5
+_SWEEPS = 8
 
 
-@compiled(static_argnums=(3,))
+@compiled(static_argnums=(2,))
 def windup_gain(
-    law: Law, loop: Float[Array, "n n"], known: Float[Array, "q m"], references: int
+    law: Realisation, observer: Float[Array, "q m"] | None, references: int
 ) -> Float[Array, "q m"]:
-    """The law's M. `loop` is the closed loop's A, and `known` how u drives an observer."""
-    t = scales(law)
-    F, B, C, D, known, *_ = in_units(law._replace(M=known), t)
-    # Each signal is measured by the controller's gain at the loop's mean frequency.
-    log_size = jnp.linalg.slogdet(loop - jnp.eye(len(loop), dtype=F.dtype))[1]
-    pace = jnp.exp(jnp.clip(log_size / len(loop), -_DOUBLINGS / 2, 0))
-    shifted = 1j * pace * jnp.eye(len(F), dtype=F.dtype) - F
-    power = squared(D + C @ jnp.linalg.solve(shifted, B.astype(shifted.dtype)))
-    is_reference = jnp.arange(B.shape[1]) < references
-    noise = jnp.where(is_reference, 1, _FAINT) / jnp.sqrt(or_one(power.sum(axis=0)))
-    level = _FAINT * jnp.sqrt(or_one(power @ noise**2))[:, None]
+    """The M of a law whose first matrix is A - I, and whose first inputs are references.
 
-    B, D, hasty = _as_for_a_pid(F, B, C, D)
-    F, B, hasty = F - known @ C, (B - known @ D) * noise, hasty * noise
-    M = _kalman_gain(F, B, C / level, D * noise / level, hasty @ hasty.T)
+    `observer` is how u drives the states of one, which needs no other correction.
+    O(q^3) for each of some 100 steps.
+    """
+    (F, B, C, D), t = in_own_units(law)
+    known = 0 * C.T if observer is None else observer / t[:, None]
+    F, B = F - known @ C, B - known @ D
+    fixed = jax.lax.stop_gradient(Realisation(F, B, C, D))
+    corner = _first_zero(fixed) if observer is None else beyond_double_pole(F)
+
+    # The fast modes count as their static gain, and as a derivative.
+    slow = _slower_than(corner, F)
+    rest = at_rest(F, B, slow)
+    B, D, kd = slow @ B, D + C @ rest, C @ at_rest(F, rest, slow)
+    noise, level = _units(Realisation(F, B, C, D), references)
+    B, C, D, kd = B * noise, C / level, D * noise / level, kd * noise / level
+    # Conditioning unwinds an integrator only in its integral time Ti. More noise on it
+    # gives about the usual tracking time, the root of Ti Td.
+    kp, ki, kd = (jnp.abs(X).sum(axis=0) for X in (D, C @ B, kd))
+    hasty = B * kp / jnp.sqrt(or_one(ki * kd + (kp / _HASTE) ** 2))
+    M = _kalman_gain(F, B, C, D, hasty @ hasty.T)
     return t[:, None] * (known + M / level.T)
 
 
-def _as_for_a_pid(F: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
-    """B and D without derivative terms, and further noise for the integrators.
+def _scan(law: Realisation) -> tuple[np.ndarray, Array, Array, Bool[Array, "k m l"]]:
+    """Rising frequencies an octave apart, up to a radian a sample, and at each the power.
 
-    Conditioning would take a derivative's lead away just when the loop must brake, and
-    would unwind an integrator only in its integral time Ti. This gives about the usual
-    tracking time, the root of Ti Td.
+    Then the gain's slope up to each, and where both are more than rounding.
     """
-    poles = jnp.diagonal(F)[:, None]
-    alone = jnp.all(jnp.diag(poles[:, 0]) == F, axis=1, keepdims=True)
-    rest = -B / or_one(poles)
-    opposes = jnp.sum(rest * (C.T @ D), axis=1, keepdims=True) < 0
-    leads = alone & opposes & (jnp.abs(1 + poles) < 1)
-    rest, integrals = jnp.where(leads, rest, 0), jnp.where(alone & (poles == 0), B, 0)
-    D += C @ rest
-    kp, ki, kd = (
-        jnp.abs(X).sum(axis=0) for X in (D, C @ integrals, C @ (rest / or_one(poles)))
+    F, B, C, D = law
+    octaves = int(-np.log2(beyond_double_pole(F)))
+    omega = np.geomspace(0.5**octaves, 1, octaves + 1, dtype=F.dtype)
+    shifted = 1j * omega[:, None, None] * jnp.eye(len(F), dtype=F.dtype) - F
+    X = jax.vmap(lambda M: jnp.linalg.solve(M, B.astype(M.dtype)))(shifted)
+    power, summed = squared(D + C @ X), jnp.abs(D) + jnp.abs(C) @ jnp.abs(X)
+    # The rounding of A moves each integrator, and so a sum in which it should cancel.
+    noise = jnp.maximum(half_digits(F), rounding_noise(F) / omega)[:, None, None]
+    clear = power > (noise * summed) ** 2
+    slopes = jnp.diff(jnp.log2(or_one(power)), axis=0) / 2
+    return omega[1:], power[1:], slopes, clear[1:] & clear[:-1]
+
+
+def _first_zero(law: Realisation) -> Float[Array, ""]:
+    """Where the slope of any path first turns up; past all modes, if none does."""
+    omega, _, slopes, clear = _scan(law)
+    least = jax.lax.cummin(jnp.where(clear, jnp.minimum(slopes, 0), 0))
+    turned = jnp.any(clear & (slopes > least + _RISE), axis=(1, 2))
+    # Not a round number, at which a typed pole might lie.
+    return jnp.min(jnp.where(turned, omega, 1)) * (2 / np.pi)
+
+
+def _sizes(law: Realisation) -> Float[Array, "m l"]:
+    """Each path's power at the highest frequency before it rolls off steeply.
+
+    Measured beyond that, the correction would jerk the states of a chain of lags.
+    """
+    omega, power, slopes, clear = _scan(law)
+    numbers = jnp.arange(len(omega))[:, None, None]
+    last = jnp.argmax(
+        clear * jnp.where(slopes > _STEEP, len(omega) + numbers, numbers), 0
     )
-    haste = kp / jnp.sqrt(or_one(ki * kd + (kp / _HASTE) ** 2))
-    return jnp.where(leads, 0, B), D, haste * integrals
+    return jnp.sum(jnp.where(clear & (numbers == last), power, 0), axis=0)
+
+
+def _units(law: Realisation, references: int) -> tuple[Array, Array]:
+    """The noise on each input, and that on each output, from the power of each path.
+
+    Sinkhorn's scaling gives the inputs equal effects. It starts from a fit of the
+    logarithms, so that the signals' units drop out at every sweep.
+    """
+    power = _sizes(law)
+    linked, logs = (power > 0).astype(power.dtype), jnp.log(or_one(power))
+    shares = linked / or_one(linked.sum(axis=0))
+    graph = jnp.diag(linked.sum(axis=1)) - shares @ linked.T
+    # Between loops that share no path the fit is free, and keeps their states of one size.
+    guess = jax.lax.stop_gradient(jnp.log(or_one(jnp.sum(law.C**2, axis=1))))
+    misfit = logs.sum(axis=1) - shares @ logs.sum(axis=0) - graph @ guess
+    rows = jnp.exp(guess + jnp.linalg.pinv(graph, beyond_double_pole(power)) @ misfit)
+    wanted = jnp.where(jnp.arange(power.shape[1]) < references, 1, _FAINT**2)
+    wanted = wanted.astype(power.dtype)
+
+    def columns(rows: Array) -> Array:
+        return wanted / or_one((1 / rows) @ power)
+
+    rows = jax.lax.fori_loop(0, _SWEEPS, lambda _, x: or_one(power @ columns(x)), rows)
+    noise = columns(rows)
+    return jnp.sqrt(noise), _FAINT * jnp.sqrt(or_one(power @ noise))[:, None]
+
+
+def _slower_than(rate: Array | float, F: Array) -> Float[Array, "q q"]:
+    """The projector on the modes that lose less than this share in a sample.
+
+    By Newton's iteration for the sign of a Cayley transform, which needs no eigenvector.
+    """
+    identity = jnp.eye(len(F), dtype=F.dtype)
+    S = jnp.linalg.solve(F + (2 - rate) * identity, F + rate * identity)
+    S = jax.lax.fori_loop(0, _DOUBLINGS, lambda _, S: (S + jnp.linalg.inv(S)) / 2, S)
+    return (identity + S) / 2
 
 
 def _kalman_gain(F: Array, B: Array, C: Array, D: Array, Q: Array) -> Array:

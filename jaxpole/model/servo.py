@@ -7,8 +7,16 @@ from collections.abc import Iterable
 from dataclasses import field, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from ..linalg.eigen import eigvals
+from ..linalg.integrators import at_rest, in_own_units, integrators
+from ..linalg.realisation import Realisation
+from ..linalg.tolerances import beyond_triple_pole, rounding_noise
+from ..runtime.compiling import compiled
 from .arrays import (
     STATIC,
     AnyArray,
@@ -37,8 +45,11 @@ from .plants.system import (
     unchecked_system,
 )
 from .plants.variations import as_indices, loop_like, measuring_state, with_state
-from .precision import in_one_precision
+from .precision import in_one_precision, precision_of
 from .types import ControllerLike, HasController
+
+# Rounding turns a repeated real pole into a pair, at a smaller angle than this.
+_NEARLY_REAL = 1e-2
 
 
 @record
@@ -197,28 +208,49 @@ def error_servo(plant: System, controller: System, track: Any) -> Servo:
 def with_weights(servo: Servo, weights: AnyArray | None) -> Servo:
     """A PID's servo, with r weighted by (b, c) in its proportional and derivative terms.
 
-    A traced controller that is no PID gives NaN.
+    The terms are read from the law's response, in any coordinates. A traced controller
+    that is no PID gives NaN.
     """
     if weights is None:
         return servo
-    law, weights = in_one_precision(servo.law, weights)
-    xp, k, (A, B, C, D) = namespace(law, weights), len(servo.track), law.matrices
-    poles, ports = xp.diagonal(A) - plane_origin(law), xp.vstack([B, D])
-    # Each state of a PID is an integrator or a derivative's filter, and acts on r - y.
-    is_pid = xp.all(xp.diag(xp.diagonal(A)) == A) & (not servo._reads_state)
+    k, is_pid = len(servo.track), not servo._reads_state
+    with precision_of((servo.law, weights)) as precision:
+        law, weights = precision.cast((servo.law, weights))
+        (A, B, C, D), xp = law.matrices, namespace(law, weights)
+        integrated, kp = B[:, :k], D[:, :k]
+        if law.n_states:
+            F = A - plane_origin(law) * np.eye(len(A), dtype=A.dtype)
+            parts = Realisation(F, integrated, C, kp), law.dt is not None
+            integrated, kp, of_pid = precision.deliver(_pid_terms(*parts))
+            is_pid &= of_pid
     if not servo._reads_state:
+        ports = xp.vstack([B, D])
         is_pid &= xp.all(ports[:, :k] == -ports[:, k + np.array(servo.track)])
     if not is_traced(is_pid) and not is_pid:
         raise ValueError(
-            "reference_weights apply to a PID on the error r - y, such as a design with "
-            "structure=PID(), but this law has another form"
+            "reference_weights apply to a PID on the error r - y, which has single "
+            "integrators and filters with real poles, but this law is none"
         )
     b, c = xp.where(is_pid, weights, np.nan)
-    filters = (poles != 0)[:, None]
-    kp = D[:, :k] - C @ (filters * B[:, :k] / xp.where(filters, poles[:, None], 1))
-    B = xp.hstack([xp.where(filters, c, 1) * B[:, :k], B[:, k:]])
+    B = xp.hstack([integrated + c * (B[:, :k] - integrated), B[:, k:]])
     D = xp.hstack([b * kp + c * (D[:, :k] - kp), D[:, k:]])
     return replace(servo, law=unchecked_system(A, B, C, D, law.dt))
+
+
+@compiled(static_argnums=(1,))
+def _pid_terms(law: Realisation, discrete: bool) -> tuple[Array, Array, Array]:
+    """What of B drives the integrators, the static gain of the rest, and if it is a PID.
+
+    In discrete time the first matrix is A - I.
+    """
+    (F, B, C, D), t = in_own_units(law)
+    P = integrators(F, discrete)
+    fixed, tolerance = jax.lax.stop_gradient(F), beyond_triple_pole(F)
+    poles, size = eigvals(fixed), jnp.max(jnp.abs(fixed))
+    noise = rounding_noise(F) * (size + discrete)
+    real = jnp.abs(poles.imag) <= _NEARLY_REAL * jnp.abs(poles) + noise
+    single = jnp.abs(F @ P) <= tolerance * jnp.max(jnp.abs(poles)) + noise
+    return t[:, None] * (P @ B), D + C @ at_rest(F, B, P), real.all() & single.all()
 
 
 def _output_servo(
@@ -290,8 +322,8 @@ def steady_state(plant: AnySystem, track: tuple[int, ...]) -> tuple[AnyArray, An
     plant = _at_rest(plant)
     xp, n, rows = namespace(plant), plant.n_states, np.array(track)
     x, u, on_rest, on_outputs = _signals(plant, n, plant.n_inputs, n, len(track))
-    at_rest = plant.A @ x + plant.B @ u - plane_origin(plant) * x
-    conditions = on_rest.T @ at_rest + on_outputs.T @ (plant.C @ x + plant.D @ u)[rows]
+    drift = plant.A @ x + plant.B @ u - plane_origin(plant) * x
+    conditions = on_rest.T @ drift + on_outputs.T @ (plant.C @ x + plant.D @ u)[rows]
     # The equations of a least u under these conditions, with a multiplier for each.
     M = u.T @ u + conditions + conditions.T
     if _is_singular(M):

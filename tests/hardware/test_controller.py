@@ -55,12 +55,19 @@ def test_it_takes_over_without_a_bump_and_stays_at_its_operating_point(kind):
     np.testing.assert_allclose(law.step(law.start(-1, 1, y), 1, y)[0], [-1] * m, 1e-8)
 
 
+def test_each_output_may_have_its_own_pair_of_limits():
+    law = jp.DigitalController(SERVOS["gain"](), DT, saturation=[(0, 5), (None, 4)])
+    found = outputs(law, [[99, 99], [-99, -99]], np.zeros((2, 2)))
+    assert found.tolist() == [[5, 4], [0, -198]]
+
+
 def test_taking_over_with_an_error_only_integrates_it():
     law = limited("pid")
     u = outputs(law, [1.01] * 5, [1] * 5, law.start(2, 1.01, 1))
     np.testing.assert_allclose(u[:, 0], 2 + 43 * 0.01 * DT * np.arange(5))
 
 
+@pytest.mark.filterwarnings("ignore:.*the loop is unstable")
 @pytest.mark.parametrize("seed", range(20))
 def test_no_controller_winds_up(seed):
     """They are unstable, in wild units, with zeros anywhere, and half strictly proper."""
@@ -108,7 +115,8 @@ def test_it_says_when_sampling_makes_the_loop_unstable():
         ).max()
         > 1
     )
-    assert "LOST: the loop is unstable" in law.to_c("arm")
+    with pytest.raises(ValueError, match="no C is written"):
+        law.to_c("arm")
 
 
 @pytest.mark.slow
@@ -175,6 +183,8 @@ def test_single_precision_keeps_a_fast_integrator_going():
         ({"saturation": (np.nan, 1)}, "low below high"),
         ({"saturation": -1}, "saturation must be positive"),
         ({"saturation": [1, 2, 3]}, "have 1 entries"),
+        ({"saturation": [[0, 5]]}, r"as in \[\(0, 5\), \(0, 4\)\]"),
+        ({"saturation": [(0, 5), (0, 4)]}, "for each of the 1 output"),
         ({"rate": (1, 2)}, "both fall and rise"),
         ({"track": 1}, "the servo's is"),
         ({"reference_weights": 0.5}, "two numbers"),

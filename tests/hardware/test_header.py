@@ -46,11 +46,11 @@ def compiler(name):
     return shutil.which(name) or pytest.skip(f"needs the compiler {name}")
 
 
-def in_c(text, precision, u, w, folder, program=PROGRAM):
+def in_c(text, precision, u, w, folder, program=PROGRAM, flags="-O2"):
     (folder / "law.h").write_text(text)
     (folder / "main.c").write_text(program)
-    options = "-std=c99", "-O2", *STRICT, f"-DREAL={precision}", "main.c", "-o", "main"
-    subprocess.run([compiler("cc"), *options], cwd=folder, check=True)
+    options = "-std=c99", *flags.split(), *STRICT, f"-DREAL={precision}", "main.c"
+    subprocess.run([compiler("cc"), *options, "-o", "main"], cwd=folder, check=True)
     dtype = np.float32 if precision == "float" else float
     given = np.append(u, w).astype(dtype).tobytes()
     done = subprocess.run(
@@ -59,9 +59,8 @@ def in_c(text, precision, u, w, folder, program=PROGRAM):
     return np.frombuffer(done.stdout, dtype).reshape(len(w) - 1, -1)
 
 
-def by_step(law, u, w):
+def by_step(law, state, w):
     k = len(law.track)
-    state = law.start(u, w[0, :k], w[0, k:])
     with jax.enable_x64(True):
         steps = jax.lax.scan(lambda s, w: law.step(s, w[:k], w[k:])[::-1], state, w[1:])
     return np.asarray(steps[1])
@@ -75,11 +74,80 @@ def test_each_kind_agrees_with_step_over_10000_samples(kind, tmp_path):
     w = signal.lfilter([0.1], [1, -0.95], swell * rng.normal(size=(10001, k + p)), 0)
     w = w.astype(np.float32).astype(float)
     w[[900, 901, 5000], -1], w[7000, 0] = np.nan, np.inf
-    expected = by_step(law, np.ones(m), w)
+    expected = by_step(law, law.start(1, w[0, :k], w[0, k:]), w)
     assert 0.005 < np.isin(expected, [-4, 3]).mean() < 0.6
     for precision, error in ("double", 1e-10), ("float", 1e-3):
         found = in_c(law.to_c("law", precision), precision, np.ones(m), w, tmp_path)
         np.testing.assert_allclose(found, expected, 0, error)
+
+
+@pytest.fixture(scope="module")
+def creeping():
+    """A PI whose steps, of its integral and at its rate, are all below a float's digit."""
+    servo = jp.output_servo(jp.tf(1, [1, 1]), jp.System(0, 1, 1, 0.2))
+    law = jp.DigitalController(servo, 1e-5, saturation=(999, 1001), rate=(-2, 1))
+    w = np.zeros((10**6 + 1, 2))
+    w[1:, 0] = np.repeat([64, -64, 2**-4, 2**-4], 250_000)
+    return law, w, by_step(law, law.start()._replace(u=np.array([999.0])), w)[:, 0]
+
+
+@pytest.mark.parametrize("precision", ["float", "double"])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-O0",
+        "-O2",
+        "-O2 -funsafe-math-optimizations",
+        "-Ofast -fno-finite-math-only",
+        "-O2 -mfpmath=387 -fexcess-precision=fast",
+    ],
+)
+def test_no_compiler_option_stops_a_ramp_or_an_integral(
+    flags, precision, creeping, tmp_path
+):
+    probe = compiler("cc"), *flags.split(), "-Werror", "-E", "-"
+    if subprocess.run(probe, input=b"", capture_output=True).returncode:
+        pytest.skip(f"cc does not take {flags}")
+    law, w, expected = creeping
+    # From rest, the integral has to carry all of u.
+    program = PROGRAM.replace(
+        "law_start(&s, u, w, w + law_REFERENCES);", "s.u[0] = u[0];"
+    )
+    text = law.to_c("law", precision)
+    u = in_c(text, precision, [999], w, tmp_path, program, flags)[:, 0].astype(float)
+    # A float of this size has steps of 6e-5.
+    error = 1e-3 if precision == "float" else 1e-9
+    np.testing.assert_allclose(u, expected, 0, error)
+    assert (u.min(), u.max()) == (999, 1001)
+    for first, slope in (50_000, 1), (260_000, -2), (900_000, 2**-4):
+        assert u[first + 50_000] - u[first] == pytest.approx(slope / 2, abs=error)
+
+
+def test_a_narrower_double_does_not_compile(tmp_path):
+    (tmp_path / "use.c").write_text('#include <math.h>\n#include "law.h"\n')
+    (tmp_path / "avr").mkdir()
+    (tmp_path / "avr" / "float.h").write_text(
+        "#define FLT_RADIX 2\n#define FLT_MANT_DIG 24\n#define DBL_MANT_DIG 24\n"
+    )
+
+    def errors(precision, *flags):
+        (tmp_path / "law.h").write_text(limited("pid").to_c("law", precision))
+        command = compiler("cc"), *flags, "-fsyntax-only", "use.c"
+        return subprocess.run(
+            command, cwd=tmp_path, capture_output=True, text=True
+        ).stderr
+
+    assert "checked for a double of 53 binary digits" in errors("double", "-Iavr")
+    assert "constants_are_double" in errors("double", "-fsingle-precision-constant")
+    assert not errors("float", "-Iavr")
+    assert "fast math" in errors("float", "-ffast-math")
+
+
+def test_numpys_print_options_change_no_digit(design):
+    for law in limited("pid"), jp.DigitalController(design, 0.001):
+        texts = [law.to_c("law", x) for x in ("float", "double")]
+        with np.printoptions(legacy="1.13", precision=2, floatmode="fixed"):
+            assert [law.to_c("law", x) for x in ("float", "double")] == texts
 
 
 def test_float_survives_a_companion_form_at_fast_sampling(tmp_path):

@@ -1,0 +1,164 @@
+"""A design for a `Family`, searched and proved again as the loop that will run."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..model.arrays import AnyArray, is_traced
+from ..model.plants.discretization import discretize
+from ..model.plants.family import Family, Point, named, shown
+from ..model.plants.system import System, unchecked_system
+from ..model.precision import precision_of
+from ..model.structures.scheduled import Schedule
+from ..model.targets.regions import Region
+from ..objectives import Limit
+from ..objectives.base import terms_of
+from ..results.coverage import controller_at
+from ..results.design import Design
+from ..verbs.worst_case import survey_of
+from ..verdict.ranges.requests import review
+from .holding import held, tustin
+from .losses import REGION, STABILITY, follows_weights, running_objective
+
+
+class Reach(NamedTuple):
+    """How far beyond the listed members a requirement was followed."""
+
+    proved: bool
+    doubt: str
+    """Why it is not proved."""
+
+    def __str__(self) -> str:
+        return "proved for every member" if self.proved else self.doubt
+
+
+class _Sampled(Schedule):
+    """A continuous schedule, whose controllers are sampled every `period`."""
+
+    period: float = eqx.field(static=True)
+
+    def __call__(self, *values: AnyArray) -> tuple[System, AnyArray]:
+        controller, params = super().__call__(*values)
+        return tustin(unchecked_system(*controller.matrices, None), self.period), params
+
+
+class _Running(NamedTuple):
+    """What a survey reads of a design."""
+
+    controller: System | None
+    params: AnyArray
+    schedule: Schedule | None
+
+
+def surveyed(
+    design: Design, controller: System, weights: AnyArray | None, same: bool
+) -> tuple[list[Point], dict[str | int, Reach]]:
+    """The worst members under the sampled controller, and what holds for all the others.
+
+    If it is the `same` as the design's, the design's own proof stands.
+    """
+    coverage, dt = design.coverage, float(controller.dt)  # pyright: ignore
+    assert coverage is not None
+    searched = "the ranges were searched, but nothing is proved"
+    reach: dict[str | int, Reach] = {}
+    if same:
+        reach = dict.fromkeys((STABILITY, REGION), Reach(coverage.proved, searched))
+        for k, limit in enumerate(design.limits):
+            if weights is None or not follows_weights(limit.objective):
+                reach[k] = Reach(coverage.bounds[k] is not None, searched)
+    running = _Running(controller, design.params, _sampled_schedule(design, dt))
+    points: list[Point] = []
+    for key in STABILITY, REGION, *range(len(design.limits)):
+        if key in reach:
+            continue
+        if key == REGION and str(design.region) == str(Region()):
+            reach[key] = reach[STABILITY]
+            continue
+        try:
+            region, limits = _request(design, key, dt, weights)
+            with precision_of(()):
+                survey = survey_of(_held_family(design, dt), running, region, limits)
+                survey.search([len(limits)], [*coverage.points, *points])
+                doubt = review(survey, 0.0, np.inf).doubt
+        except ValueError as error:
+            reach[key] = Reach(False, f"only listed members were checked, as {error}")
+            continue
+        points.extend(survey.points)
+        reach[key] = Reach(not doubt, f"{searched}, as {doubt}")
+        if key == STABILITY and not survey.met[0]:
+            break
+    return points, reach
+
+
+def _request(
+    design: Design, key: str | int, dt: float, weights: AnyArray | None
+) -> tuple[Region | None, list[Limit]]:
+    """One requirement, as it is asked of the sampled members."""
+    continuous = design.controller.dt is None
+    if key == REGION and continuous and design.region and design.region.discs:
+        raise ValueError("a disc of the s-plane is none in the z-plane")
+    if isinstance(key, str):
+        return design.region if key == REGION else None, []
+    limit = design.limits[key]
+    objective = running_objective(limit, design, dt, weights)
+    channels = (getattr(x, "channel", None) for x in terms_of(limit.objective))
+    if continuous and any(x is not None for x in channels):
+        raise ValueError("sampling gives each member a channel of its own")
+    return None, [Limit(objective, limit.bound, lower=limit.lower)]
+
+
+def _sampled_schedule(design: Design, dt: float) -> Schedule | None:
+    if (own := design.schedule) is None:
+        return None
+    if own.dt is not None:
+        return own
+    return _Sampled(own.names, own.knots, own.matrices, own.params, own.law, dt, dt)
+
+
+def _held_family(design: Design, dt: float) -> Family:
+    """The members behind a hold, from the trace that the design was made for."""
+    if (family := design.coverage and design.coverage.family) is None:
+        raise ValueError("the design's file could not hold its Family")
+    if family.middle.dt is not None:
+        return family
+    # A dead time that varies takes more states in some members than in others.
+    most = max(held(x, dt).n_states for x in design.plant)
+
+    def member(**values: AnyArray) -> System:
+        point = [values[name] for name in family.ranges]
+        if is_traced(point) and family._code and isinstance(family.middle, System):
+            return discretize(System(*family._code(jnp.stack(point))), dt)
+        A, B, C, D = held(family.member(np.array(point)), dt).matrices
+        idle, none = (0, max(most - len(A), 0)), (0, 0)
+        return System(
+            np.pad(A, idle), np.pad(B, (idle, none)), np.pad(C, (none, idle)), D, dt
+        )
+
+    return Family(member, **family.ranges)
+
+
+def members(design: Design, further: list[Point]) -> dict[str, tuple[Point, Design]]:
+    """By its place, an ordinary design for each listed member and each further one."""
+    coverage, found = design.coverage, {}
+    assert coverage is not None
+    plants = [coverage.family.member(x) for x in further] if coverage.family else []
+    for point, plant in zip(
+        [*coverage.points, *further], [*design.plant, *plants], strict=True
+    ):
+        controller, params = controller_at(design, named(coverage.ranges, point))
+        found[shown(coverage.ranges, point)] = (
+            point,
+            replace(
+                design,
+                plant=plant,
+                K=controller.D,
+                controller=controller,
+                params=params,
+                coverage=None,
+                limits=tuple(replace(x, places=()) for x in design.limits),
+            ),
+        )
+    return found
