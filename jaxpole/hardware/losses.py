@@ -77,8 +77,9 @@ def findings(
         plants = [held(x, dt) for x in unstack(design.plant if design else servo.plant)]
     except ValueError as error:
         text = (
-            f"the loop is unchecked: {error}. To check it on a rational model of the "
-            "plant, pass output_servo(model, controller)"
+            f"the loop is unchecked: {error}. To check it on a model instead, pass "
+            "output_servo(discretize(plant, dt, pade=24), discretize(controller, dt, "
+            "'tustin'))"
         )
         return {STABILITY: Finding(False, text, measured=False)}
     loops = [feedback(x, controller) for x in plants]

@@ -88,8 +88,10 @@ def test_a_long_dead_time_is_checked_exactly_or_not_at_all():
         assert jp.DigitalController(servo, dt).servo.plant.n_states == 106
     with pytest.warns(UserWarning, match="unchecked: the delays are too long"):
         law = jp.DigitalController(servo, 1e-5)
-    with pytest.raises(ValueError, match=r"pass output_servo\(model"):
+    with pytest.raises(ValueError, match=r"pass output_servo\(discretize"):
         law.to_c("x")
+    model = jp.discretize(jp.delayed(LAGS, 1.04), 1e-5, pade=24)
+    assert "x_step" in jp.DigitalController(jp.output_servo(model, 0.1)).to_c("x")
 
 
 def resonant(w):
