@@ -41,6 +41,8 @@ from .signals import SignalLike, as_vector
 from .stepping import Setup, run_loop
 
 _SIGNALS = "reference", "disturbance", "noise"
+# `max_step` may cut a sample into so many steps.
+_MOST_STEPS = 1_000_000
 
 
 @record
@@ -78,6 +80,7 @@ def simulate(
     state: State | None = None,
     rtol: float = 1e-8,
     stiff: bool | None = None,
+    max_step: float | None = None,
     **variables: Any,
 ) -> Run:
     """Run the law around a linear plant, or around dx/dt = f(x, u), y = output(x, u).
@@ -85,14 +88,16 @@ def simulate(
     The plant starts at `x0`, which f needs, and the law at `state`, by default at rest.
     The `disturbance` adds to u, or is the third argument of an f(x, u, d), and the `noise`
     adds to the measurements. These and the `reference` are each a number, a vector, an
-    array with a row for each sample, or a function of time, and hold between samples.
-    So are the `variables` of a schedule, by name, which may also be functions of (t, y).
+    array with a row for each sample, or a function of time, which is called at each
+    sample. They hold between samples. So do the `variables` of a schedule, by name, which
+    may also be functions of (t, y).
 
     A linear plant is sampled by `discretize`, and its dead time starts empty. f is
     integrated to `rtol`, by an explicit method and, where that stalls, an implicit one;
-    `stiff` picks one, and so compiles less. A run that fails holds NaN, with a warning on
-    concrete input. Works under `jit`, `vmap` and `grad`, also in what the functions close
-    over.
+    `stiff` picks one, and so compiles less. A step may be as long as a sample, unless
+    `max_step` is shorter: set it below the length of any pulse inside f. A run that fails
+    holds NaN, with a warning on concrete input. Works under `jit`, `vmap` and `grad`, also
+    in what the functions close over.
     """
     if not isinstance(law, DigitalController):
         raise TypeError(f"law must be a DigitalController, not a {type(law).__name__}")
@@ -100,6 +105,12 @@ def simulate(
     if callable(plant) and not is_system(plant):
         if x0 is None:
             raise ValueError("x0 must be given, to say how many states f(x, u) has")
+        if disturbance is not None and _takes(plant, 2) and _takes(plant, 3):
+            raise ValueError(
+                "f's third argument is optional, so it is unclear where the disturbance "
+                "goes: pass lambda x, u, d: f(x, u, d) to make it that argument, or "
+                "lambda x, u: f(x, u) to add it to u"
+            )
         states = as_numbers("x0", x0).size
     else:
         if output is not None:
@@ -109,7 +120,9 @@ def simulate(
         plant = as_timed_system(plant)
         states, plant = plant.n_states, _sampled(plant, law)
     x0, t = as_vector("x0", x0, states), _times(duration, law, states)
-    method = Method(law.dt, float(as_tolerance("rtol", rtol)), stiff)
+    method = Method(
+        law.dt, float(as_tolerance("rtol", rtol)), _step(max_step, law), stiff
+    )
     signals = [
         x if x is None or callable(x) else as_numbers(name, x)
         for name, x in zip(
@@ -145,12 +158,12 @@ def _setup(
     (m, total), k = law._law.D.shape, len(law.track)
     x0, t, u = precision.cast((x0, t, np.zeros(m)))
     linear = isinstance(plant, System)
-    separate = not linear and _needs_more(plant, 2)
+    separate = not linear and not _takes(plant, 2)
     sizes = k, None if separate else m, total - k, *[1] * len(_names(law))
 
     def rows_of(name: str, signal: Any, size: int | None) -> Any:
-        if name not in _SIGNALS and callable(signal) and _needs_more(signal, 1):
-            return as_snapshot(signal, t[0], np.zeros(total - k, t.dtype))
+        if name not in _SIGNALS and callable(signal) and not _takes(signal, 1):
+            return as_snapshot(name, signal, t[0], np.zeros(total - k, t.dtype))
         return over_time(name, signal, size, t, precision)
 
     rows = list(map(rows_of, (*_SIGNALS, *_names(law)), signals, sizes))
@@ -160,10 +173,10 @@ def _setup(
         outputs, feedthrough = plant.n_outputs, has_feedthrough(plant)
     else:
         held = (u, np.zeros(rows[1].shape[1], u.dtype)) if separate else (u,)
-        plant = as_snapshot(plant, x0, *held)
+        plant = as_snapshot("f", plant, x0, *held)
         if (shape := shape_of(plant)) != x0.shape:
             raise ValueError(f"f must return x's shape {x0.shape}, not {shape}")
-        output = as_snapshot(output or (lambda x, u: x), x0, u)
+        output = as_snapshot("output", output or (lambda x, u: x), x0, u)
         (outputs,), feedthrough = shape_of(output), reads_last(output)
     reads_state = law._unheld._reads_state
     if (found := len(x0) if reads_state else outputs) != total - k:
@@ -199,12 +212,25 @@ def _names(law: DigitalController) -> tuple[str, ...]:
     return () if law._table is None else law._table.names
 
 
-def _needs_more(f: Callable[..., Any], arguments: int) -> bool:
+def _takes(f: Callable[..., Any], arguments: int) -> bool:
     try:
         inspect.signature(f).bind(*[0] * arguments)
     except TypeError:
-        return True
-    return False
+        return False
+    return True
+
+
+def _step(max_step: float | None, law: DigitalController) -> float:
+    if max_step is None:
+        return law.dt
+    if is_traced(step := as_positive("max_step", max_step)):
+        raise TypeError("max_step must be a plain number: it cannot be traced")
+    if step * _MOST_STEPS < law.dt:
+        raise ValueError(
+            f"max_step is {step}, which cuts a sample of dt={law.dt:.6g} into more than "
+            f"{_MOST_STEPS:,} steps"
+        )
+    return float(step)
 
 
 def _sampled(plant: System | DelaySystem, law: DigitalController) -> System:

@@ -1,11 +1,14 @@
 """Simulations, against SciPy's integrators and published loops."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 
 import jaxpole as jp
 from tests import physical
@@ -51,7 +54,7 @@ def test_a_saturating_arm_agrees_with_scipy():
     law, t = limited("pid"), DT * np.arange(151)
     noise = 1e-3 * np.random.default_rng(0).normal(size=len(t))
     run = jp.simulate(
-        arm,
+        lambda x, u: arm(x, u),
         law,
         1.5,
         x0=[0, 0, 0],
@@ -144,6 +147,75 @@ def test_a_run_that_escapes_says_so():
     above, below = jp.plot.run(run, names=["x"])
     assert [x.get_label() for x in below.lines] == ["input 0", "failed"]
     np.testing.assert_array_equal(above.lines[0].get_ydata(), run.y[:, 0])
+
+
+@functools.cache
+def slow_pi():
+    return jp.DigitalController(
+        jp.output_servo(jp.tf(1, [1, 1]), PI), 0.1, saturation=1.2
+    )
+
+
+@pytest.mark.parametrize(
+    "stiff",
+    [
+        False,
+        pytest.param(None, marks=pytest.mark.slow),
+        pytest.param(True, marks=pytest.mark.slow),
+    ],
+)
+def test_no_unit_of_a_state_changes_a_run(stiff):
+    """A pressure of 1e5 beside a vibration of 1e-6, and states that start from nothing."""
+
+    def f(x, u):
+        late, steep = jnp.maximum(x[0] - 0.5, 0), x[0] ** 7
+        return jnp.array(
+            [u[0] - x[0], 0 * x[1], 200 * x[3], -200 * x[2] - x[3], late, steep]
+        )
+
+    @jax.jit
+    def run(units):
+        found = jp.simulate(
+            lambda x, u: units * f(x / units, u),
+            slow_pi(),
+            2,
+            reference=1,
+            x0=units * np.array([0, 1e5, 1e-6, 0, 0, 0]),
+            output=lambda x, u: x[0] / units[0],
+            stiff=stiff,
+        )
+        return found.x / units
+
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        plain, *others = np.array(
+            [run(x) for x in (np.ones(6), *10 ** rng.uniform(-12, 12, (5, 6)))]
+        )
+    A = np.array([[0, 200], [-200, -1]])
+    exact = [expm(A * t)[:, 0] for t in 0.1 * np.arange(21)]
+    np.testing.assert_allclose(1e6 * plain[:, 2:4], exact, 0, 1e-5)
+    sizes = np.abs(plain).max(axis=0)
+    np.testing.assert_allclose(others / sizes, [plain / sizes] * 5, 0, 1e-7)
+
+
+@pytest.mark.parametrize("wrap", [float, jnp.asarray])
+def test_a_function_of_time_is_called_at_each_sample(wrap):
+    def run(noise, reference=0.0):
+        return jp.simulate(ARM, limited("pid"), 1, noise=noise, reference=reference).u
+
+    rng, drawn = np.random.default_rng(0), np.random.default_rng(0).normal(size=101)
+    np.testing.assert_array_equal(run(lambda t: wrap(rng.normal())), run(drawn))
+    with pytest.raises(ValueError, match="noise is traced once"):
+        jax.jit(lambda size: run(lambda t: size * wrap(rng.normal())))(1.0)
+
+
+def test_a_greatest_step_finds_a_short_pulse():
+    def f(x, u):
+        return [u[0] - x[0], 1, jnp.where(jnp.abs(x[1] - 0.5625) < 0.0025, 200, 0)]
+
+    options = {"x0": [0, 0, 0], "output": angle, "stiff": False}
+    run = jp.simulate(f, slow_pi(), 1, max_step=0.004, **options)
+    assert run.x[-1, 2] == pytest.approx(200 * 0.005, 1e-5)
 
 
 @pytest.mark.slow
@@ -242,6 +314,14 @@ def test_single_precision_failures_in_a_batch_and_a_gpu():
         (jp.System(*ARM.matrices, dt=0.5), {}, "differ in dt"),
         (arm, {}, "x0 must be given"),
         (arm, {"x0": [0, 0, 0]}, "measured with output="),
+        (arm, {"x0": [0, 0, 0], "disturbance": 1}, "unclear where the disturbance"),
+        (
+            lambda x, u: x * np.random.default_rng().normal(),
+            {"x0": 1},
+            "f is traced once",
+        ),
+        (arm, {"x0": [0, 0, 0], "max_step": 0}, "max_step must be positive"),
+        (arm, {"x0": [0, 0, 0], "max_step": 1e-12}, "more than 1,000,000 steps"),
         (angle, {"x0": [0, 0, 0]}, "f must return x's shape"),
     ],
 )
