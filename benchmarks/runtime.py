@@ -3,6 +3,7 @@
 Each is switched off in turn. `benchmarks.processes` measures the disk cache.
 """
 
+import os
 from contextlib import nullcontext
 from functools import partial
 from unittest.mock import patch
@@ -11,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxpole as jp
-from jaxpole.runtime import compiling, fusing, programs
+from jaxpole.runtime import background, compiling, fusing, machine_code
 
 from .batches import Batch
 from .planted import REGION, planted_region
@@ -26,6 +27,10 @@ def alone(plants):
     return first, median_time(lambda: list(map(REGIONAL, plants[:64])), 5) / 64
 
 
+def without_options(code, _):
+    return machine_code.packed(machine_code.lower(code).compile())
+
+
 def in_a_batch(plants):
     batch = Batch(lambda *plant: REGIONAL(plant), plants)
     return batch.compiling, np.median([batch.seconds_each(plants) for _ in range(3)])
@@ -35,14 +40,11 @@ def main():
     rng = np.random.default_rng(0)
     plants = [planted_region(rng, 4, np.ones((2, 2))) for _ in range(512)]
     without = {
-        "cheap code first": (alone, patch.object(programs, "_MIDDLING", 0)),
+        "the route in NumPy": (alone, patch.dict(os.environ, JAXPOLE_ROUTE="compiled")),
+        "machine code": (alone, patch.dict(os.environ, JAXPOLE_ROUTE="numpy")),
         "the compiler's options": (
             alone,
-            patch.object(
-                programs,
-                "_options",
-                lambda _, cheap: {programs._CHEAP: 0} if cheap else {},
-            ),
+            patch.object(background, "compile_elsewhere", without_options),
         ),
         "the single kernel": (in_a_batch, patch.object(fusing, "_TESTED", False)),
     }

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 import scipy
 
+from jaxpole.runtime import background
+
 # A first call is timed as one that finds no code on disk.
 os.environ.setdefault("JAXPOLE_CACHE", "0")
 
@@ -20,10 +22,11 @@ def timed(call):
 
 
 def first_call(call):
-    """As `timed`. Further calls then bring in the optimised code."""
+    """As `timed`. Further calls then order the machine code, and it is waited for."""
     first = timed(call)
     for _ in range(3):
         call()
+    background.finish()
     return first
 
 

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import pytest
 
-# Compiling is nearly all that the tests cost, and these options cut it to a quarter.
+# One route for the whole run, so that no result depends on when a compiler finished.
+os.environ.setdefault("JAXPOLE_ROUTE", "numpy")
+# Compiling is most of what the tests of transformations cost. These cut it to a quarter.
 _flags = ["--xla_backend_optimization_level=0"]
 if version("jax").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")

@@ -36,6 +36,8 @@ _CALLS = {
         ("each_member", "code", "schedule x64"),
     )
 }
+# These hold their rules for transformations as functions, which each trace makes anew.
+WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 # Parameters that say where an array lies, or that promise something to a compiler.
 _HINTS = {
     "sharding",

@@ -1,1 +1,1 @@
-"""Running compiled code for concrete calls: compiling, keeping and waiting for it."""
+"""Running traced code: at once in NumPy or compiled, alone or in a batch, on any device."""

@@ -1,4 +1,4 @@
-"""Compiled code on disk: private, bounded, and never a cause of failure."""
+"""Translated and compiled code on disk: private, bounded, and never a cause of failure."""
 
 import contextlib
 import functools
@@ -9,6 +9,7 @@ import pickle
 import platform
 import sys
 import tempfile
+import zlib
 from collections.abc import Iterator
 from importlib import resources
 from importlib.resources.abc import Traversable
@@ -120,6 +121,21 @@ def folder() -> Path | None:
         if _is_private(path, path.stat()):
             return path
     return None
+
+
+def load(name: str) -> Any:
+    """What was stored under this name; None if it is gone or damaged."""
+    if (home := folder()) is None or (content := read(home / name)) is None:
+        return None
+    with contextlib.suppress(Exception):
+        return pickle.loads(zlib.decompress(content))
+
+
+def store(name: str, entry: Any) -> None:
+    """Whatever cannot be stored is made again when it is next needed."""
+    if (home := folder()) is not None:
+        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+            write(home / name, zlib.compress(pickle.dumps(entry), 1))
 
 
 def read(path: Path) -> bytes | None:

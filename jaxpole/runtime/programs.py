@@ -1,185 +1,271 @@
-"""A function's code for one shape: compiled cheaply first, and well if much used."""
+"""How a function runs for one kind of call: at once in NumPy, compiled, or transformed."""
 
 import contextlib
-import functools
+import gc
 import os
-import pickle
 import time
-import zlib
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import jaxpr_as_fun
+import jax.core
 
-from ..linalg.jaxprs import operations, size_of
-from . import cache
-from .chunks import in_chunks
-from .progress import Work
-from .rewriting import rewritten
-from .speedups import drop, dropped, offered
+from ..linalg.jaxprs import shapes_of, size_of
+from . import background, cache, machine_code
+from .machine_code import MachineCode
+from .members import each_member
+from .progress import Work, current_work
+from .translation.arrays import Untranslatable, is_default_key, to_jax
+from .translation.running import Translation
 
-# Arrays of up to so many entries are tiny, small or middling.
-_TINY, _SMALL, _MIDDLING = 16, 1024, 4096
-# Cheap code compiles three times faster, and runs up to ten times slower. It is
-# replaced after so many calls, or once it has run for so many seconds and for as long as
-# the better code would take to compile.
-_CHEAP_CALLS, _CHEAP_SECONDS = 3, 3.0
-# Code that last ran for longer than this is waited for on another thread.
+# Compiling begins once NumPy has run for about a fifth of the time that it will take: so
+# many seconds, and so many more for each operation.
+_PATIENCE, _PATIENCE_AN_OPERATION = 0.5, 1.5e-4
+# It also begins in the third call of a kind, unless a run is too short to gain by it.
+_CALLS, _TOO_SHORT = 3, 3e-4
+# Machine code that last ran for longer than this is waited for on another thread.
 _BRIEF = 0.02
-_CHEAP = "xla_backend_optimization_level"
-_KEEPING, _TUNING = "keeping compiled code on disk", "its options for the compiler"
+_CONFIG: Any = jax.config
 
 
-def _options(largest: int, cheap: bool) -> dict[str, Any]:
-    """XLA's options for graphs of many kernels, on arrays of up to this size."""
-    options: dict[str, Any] = {_CHEAP: 0} if cheap else {}
-    if jax.__version_info__ < (0, 11):
-        # The older emitters compile in half the time, and run as fast.
-        options["xla_cpu_use_fusion_emitters"] = False
-        options["xla_cpu_enable_concurrency_optimized_scheduler"] = False
-    if largest <= _SMALL:
-        # Waking a second thread takes longer than any of these kernels.
-        options["xla_cpu_multi_thread_eigen"] = False
-        if (0, 10) <= jax.__version_info__ < (0, 11):
-            options["xla_cpu_experimental_ynn_fusion_type"] = ""
-            # Each copy that this spares in a loop is a kernel.
-            options["xla_cpu_copy_insertion_use_region_analysis"] = True
-    return options
+class _Overtaken(Exception):
+    """The machine code is ready, and will be done sooner than a run in NumPy."""
 
 
-@functools.cache
-def _load_lapack() -> None:
-    """JAX links LAPACK when it first lowers a call to it, which stored code skips."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+def settings() -> dict[str, bool]:
+    """Those of JAX's that change what a trace gives, or how it is compiled."""
+    return {
+        "jax_enable_x64": _CONFIG.jax_enable_x64,
+        "jax_threefry_partitionable": _CONFIG.jax_threefry_partitionable,
+    }
+
+
+def _route() -> str:
+    route = os.environ.get("JAXPOLE_ROUTE", "").strip().lower()
+    if route not in ("", "numpy", "compiled"):
+        raise ValueError(f"JAXPOLE_ROUTE must be numpy or compiled, not {route!r}")
+    return route
+
+
+def _on_first_cpu(leaves: Sequence[Any]) -> bool:
+    if jax.default_backend() != "cpu" or _CONFIG.jax_disable_jit:
+        return False
+    if any(isinstance(x, jax.core.Tracer) for x in leaves):
+        return False
+    if jax.device_count() == 1:
+        return True
+    home = {jax.devices()[0]}
+    placed = all(x.devices() == home for x in leaves if isinstance(x, jax.Array))
+    return placed and jax.process_count() == 1 and not _CONFIG.jax_default_device
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes a million objects that stay, and scanning them is a fifth of its time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 class Program:
-    """`function(*leaves)` on the CPU. `identity` must settle what tracing it gives."""
+    """`function(*leaves)`, for leaves of these types. `identity` settles what it traces to.
 
-    def __init__(self, function: Callable[..., Any], identity: Any, leaves: list[Any]):
-        # Stored code takes its arguments by position, so none may be pruned.
-        self.function = jax.jit(function, keep_unused=True)
-        self.x64 = jnp.result_type(float) == np.float64
-        shapes = [(x.shape, str(x.dtype), x.weak_type) for x in map(jax.typeof, leaves)]
-        self.identity = identity, shapes
-        self.largest = max((np.size(x) for x in leaves), default=0)
-        self.code, self.cheap, self.size = None, False, 0
-        self.work, self.calls, self.seconds, self.last = None, 0, 0.0, np.inf
-        self.compiling = 0.0
+    A concrete call on a CPU takes machine code if there is any, in memory or on disk.
+    Otherwise it starts at once in NumPy, and machine code is made in the background when
+    that will pay. Any other call goes through `each_member`, and is JAX's to compile.
+    """
 
-    def __call__(self, work: Work, leaves: list[Any]) -> Any:
-        self.calls += work.began != self.work
-        self.work = work.began
-        worthwhile = self.seconds > max(_CHEAP_SECONDS, 2 * self.compiling)
-        in_use = self.calls > _CHEAP_CALLS or worthwhile
-        # Optimised code would save tiny arrays a millisecond at most.
-        if self.code is None or (self.cheap and in_use and self.largest > _TINY):
-            cheap = self.code is None and self.largest <= _MIDDLING
+    def __init__(
+        self, function: Callable[..., Any], identity: Any, types: Sequence[Any]
+    ):
+        self.size = 0
+        """The number of its traced operations."""
+        self._function, self._shapes = function, shapes_of(types)
+        self._settings = settings()
+        self._facts = (
+            [(x.shape, str(x.dtype), x.weak_type) for x in types],
+            self._settings,
+        )
+        self._identity = identity
+        self._key: str | None = None
+        self._is_named = False
+        self._code: Any = None
+        self._tree: Any = None
+        self._keys: list[bool] = []
+        self._staged: Callable[..., Any] | None = None
+        self._translation: Translation | None = None
+        self._machine_code: MachineCode | None = None
+        self._is_ordered = False
+        self._work, self._calls, self._seconds, self._last = None, 0, 0.0, float("inf")
+
+    def __call__(self, leaves: Sequence[Any]) -> Any:
+        work = current_work() if _on_first_cpu(leaves) else None
+        if work is None:
+            return self._transformed(leaves)
+        route = _route()
+        ready = {"numpy": self._translation, "compiled": self._machine_code}
+        if not ready.get(route, self._machine_code or self._translation):
             with work.noting_interrupts():
-                self._prepare(work, leaves, cheap)
-        code: Any = self.code
+                self._prepare(work, route)
+        results = None
+        if self._translation and (route == "numpy" or not self._machine_code):
+            with contextlib.suppress(_Overtaken):
+                results = self._in_numpy(work, leaves, may_compile=not route)
+        if results is None:
+            results = self._in_machine_code(work, leaves)
+        return self._tree.unflatten(results)
+
+    def _transformed(self, leaves: Sequence[Any]) -> Any:
+        # JAX keeps what it compiles for a function for as long as that function lives.
+        if self._staged is None:
+            function = self._function
+            staged = jax.jit(lambda *leaves: each_member(function, *leaves))
+            with _without_collecting():
+                self.size = max(self.size, size_of(staged.trace(*leaves).jaxpr))
+            self._staged = staged
+        return self._staged(*leaves)
+
+    def _in_numpy(self, work: Work, leaves: Sequence[Any], may_compile: bool) -> Any:
+        assert self._translation is not None
+        self._calls += work.began != self._work
+        self._work, began = work.began, time.perf_counter()
+
+        def consider_compiling() -> None:
+            seconds = self._seconds + time.perf_counter() - began
+            is_long = seconds > _PATIENCE + _PATIENCE_AN_OPERATION * self.size
+            is_frequent = self._calls >= _CALLS and seconds > _TOO_SHORT * self._calls
+            if may_compile and (is_long or is_frequent) and not self._is_ordered:
+                self._is_ordered = True
+                background.later(self._compile_in_background)
+
+        def watch() -> None:
+            if may_compile and self._machine_code:
+                raise _Overtaken
+            consider_compiling()
+            work.show()
+
+        results = self._translation(leaves, watch)
+        consider_compiling()
+        self._seconds += time.perf_counter() - began
+        results = [to_jax(*x) for x in zip(results, self._keys, strict=True)]
+        return jax.device_put(results, may_alias=False)
+
+    def _in_machine_code(self, work: Work, leaves: Sequence[Any]) -> Any:
+        code: Any = self._machine_code
 
         def run() -> Any:
             return jax.block_until_ready(code(*leaves))
 
-        def run_elsewhere() -> Any:
-            # These settings belong to a thread.
-            with jax.enable_x64(self.x64), jax.debug_nans(False):
-                return run()
-
         began = time.perf_counter()
-        result = run() if self.last < _BRIEF else work.wait_for(run_elsewhere)
-        self.last = time.perf_counter() - began
-        self.seconds += self.last
-        return result
+        results = run() if self._last < _BRIEF else work.wait_for(self._as_set(run))
+        self._last = time.perf_counter() - began
+        return results
 
-    def _prepare(self, work: Work, leaves: list[Any], cheap: bool) -> None:
-        # A level that the caller has set for XLA holds.
-        cheap &= _CHEAP not in os.environ.get("XLA_FLAGS", "")
-        folder = cache.folder()
-        folder = folder if folder and _serializer() else None
-        key = cache.key_of(self.identity) if folder else None
-        lowered = None if key else self._lowered(leaves)
-        # Only its trace shows what a class or a function of the user's does.
-        if folder and lowered and "callback" not in (text := lowered.as_text()):
-            key = cache.key_of(text)
+    def _as_set(self, job: Callable[[], Any]) -> Callable[[], Any]:
+        """For another thread, since JAX's settings belong to one."""
 
-        def path(cheap: bool) -> Path | None:
-            if folder is None or key is None:
-                return None
-            return folder / f"{key}-{'cheap' if cheap else 'fast'}"
+        def run() -> Any:
+            x64, partitionable = self._settings.values()
+            with (
+                jax.enable_x64(x64),
+                jax.threefry_partitionable(partitionable),
+                jax.debug_nans(False),
+            ):
+                return job()
 
-        for grade in sorted({False, cheap}):
-            if found := _loaded(path(grade), leaves, lowered):
-                (self.code, self.size), self.cheap = found, grade
-                return
-        ready = lowered or self._lowered(leaves)
+        return run
 
-        def build() -> Any:
-            code = _compiled(ready, _options(self.largest, cheap))
-            _store(path(cheap), code, self.size, with_result=lowered is None)
-            return code
+    def _prepare(self, work: Work, route: str) -> None:
+        """Get what the route needs, by the least work."""
+        if cache.folder() and self._key is None:
+            self._key = cache.key_of(self._identity, self._facts)
+            self._is_named = self._key is not None
+        if route != "numpy" and self._load_machine_code():
+            return
+        if route != "compiled" and (found := self._kept("numpy")):
+            self._translation = found
+            return
+        if route != "compiled" or (cache.folder() and not self._is_named):
+            with contextlib.suppress(Untranslatable):
+                self._translate()
+        if route != "numpy" and not self._is_named and self._load_machine_code():
+            return
+        if self._machine_code is None and (
+            route == "compiled" or not self._translation
+        ):
+            self._trace()
+            work.wait_for(self._as_set(self._compile_here), "compiling")
 
-        began = time.perf_counter()
-        self.code, self.cheap = work.wait_for(build, "compiling"), cheap
-        self.compiling = time.perf_counter() - began
+    def _trace(self) -> None:
+        def strongly_typed(*leaves: Any) -> Any:
+            """NumPy has no weak types, and both routes must give the same."""
+            return jax.tree.map(_without_weak_type, self._function(*leaves))
 
-    def _lowered(self, leaves: list[Any]) -> Any:
-        traced = self.function.trace(*leaves)
-        self.size = size_of(traced.jaxpr)
-        if any(map(in_chunks, operations(traced.jaxpr))):
-            run = jaxpr_as_fun(rewritten(self.function, in_chunks, leaves))
-            tree = jax.tree.structure(traced.out_info)
-            safe = jax.jit(lambda *x: tree.unflatten(run(*x)), keep_unused=True)
-            traced = safe.trace(*leaves)
-        return traced.lower()
+        if self._code is None:
+            with _without_collecting():
+                trace = jax.make_jaxpr(strongly_typed, return_shape=True)
+                code, result = trace(*self._shapes)
+            self._tree, self.size = jax.tree.structure(result), size_of(code)
+            self._keys = [is_default_key(x.dtype) for x in code.out_avals]
+            self._code = code
 
+    def _translate(self) -> None:
+        with _without_collecting():
+            self._trace()
+            self._translation = translation = Translation(self._code)
+        if not translation.is_all_numpy:
+            return
+        if self._is_named:
+            self._keep("numpy", translation)
+        elif cache.folder():
+            # Only its trace shows what a class or a function of the caller's does. The
+            # translation holds all of that, with every constant.
+            told = translation.source, translation.constants
+            self._key = cache.key_of(told, self._facts)
 
-def _compiled(lowered: Any, options: dict[str, Any]) -> Any:
-    if _TUNING in dropped:
-        return lowered.compile({})
-    try:
-        return lowered.compile(options)
-    except Exception as error:
-        # If the options were not at fault, this raises again.
-        code = lowered.compile({})
-        drop(_TUNING, error)
+    def _compile_here(self) -> None:
+        self._machine_code = compiled = machine_code.compile_code(self._code)
+        if self._key and (packed := machine_code.packed(compiled)):
+            self._keep("xla", packed)
+
+    def _compile_in_background(self) -> None:
+        def compile() -> None:
+            self._trace()
+            if packed := background.compile_elsewhere(self._code, self._settings):
+                self._machine_code = machine_code.unpacked(*packed)
+                self._keep("xla", packed)
+            elif not background.is_closing():
+                self._compile_here()
+
+        self._as_set(compile)()
+
+    def _load_machine_code(self) -> bool:
+        if packed := self._kept("xla"):
+            # Whatever cannot be loaded is made again.
+            with contextlib.suppress(Exception):
+                self._machine_code = machine_code.unpacked(*packed)
+        return self._machine_code is not None
+
+    def _keep(self, form: str, code: Any) -> None:
+        if self._key is None:
+            return
+        # A sample of the result: a pickled tree would copy equinox's sentinels.
+        sample = self._tree.unflatten([0] * len(self._keys)) if self._is_named else None
+        cache.store(f"{self._key}-{form}", (code, sample, self._keys, self.size))
+
+    def _kept(self, form: str) -> Any:
+        if self._key is None or not (entry := cache.load(f"{self._key}-{form}")):
+            return None
+        code, sample, self._keys, self.size = entry
+        if self._is_named:
+            self._tree = jax.tree.structure(sample)
         return code
 
 
-def _serializer() -> Any:
-    names = "serialize", "deserialize_and_load"
-    return offered(_KEEPING, "jax.experimental.serialize_executable", *names)
-
-
-def _store(path: Path | None, code: Any, size: int, with_result: bool) -> None:
-    # Code that JAX took from its own cache would be written without its kernels.
-    if path is None or jax.config.jax_compilation_cache_dir:  # pyright: ignore
-        return
-    # Whatever cannot be stored is compiled again.
-    with contextlib.suppress(Exception):
-        binary, _, tree = _serializer().serialize(code)
-        # A sample of the result: a pickled tree would copy equinox's sentinels.
-        sample = tree.unflatten([0] * tree.num_leaves) if with_result else None
-        cache.write(path, zlib.compress(pickle.dumps((binary, sample, size)), 1))
-
-
-def _loaded(
-    path: Path | None, leaves: list[Any], lowered: Any
-) -> tuple[Any, int] | None:
-    if path is None or (content := cache.read(path)) is None:
-        return None
-    with contextlib.suppress(Exception):
-        binary, sample, size = pickle.loads(zlib.decompress(content))
-        _load_lapack()
-        code = _serializer().deserialize_and_load(
-            binary,
-            jax.tree.structure((tuple(leaves), {})),
-            jax.tree.structure(sample) if lowered is None else lowered.out_tree,
-            execution_devices=jax.local_devices()[:1],
-        )
-        return code, size
+def _without_weak_type(x: Any) -> Any:
+    type = jax.typeof(x)
+    return jax.lax.convert_element_type(x, type.dtype) if type.weak_type else x

@@ -17,10 +17,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ..linalg.basics import full_precision
-from ..linalg.jaxprs import operations
+from ..linalg.jaxprs import WITH_RULES, operations
 
-# These hold their rules as functions that each trace makes anew.
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 _KEYS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
@@ -71,7 +69,7 @@ def _operations_key(code: Any) -> Hashable:
         _key(getattr(code, "consts", ())),
     ]
     for operation in code.eqns:
-        ruled = operation.primitive.name in _WITH_RULES
+        ruled = operation.primitive.name in WITH_RULES
         params = {
             k: x
             for k, x in operation.params.items()
@@ -162,7 +160,7 @@ def snapshot(method: Callable[[Any, Any], Any], owner: Any, argument: Any) -> Sn
         raise
     derivative = None
     if any(
-        x.primitive.name in _WITH_RULES for x in operations(traced, into_members=False)
+        x.primitive.name in WITH_RULES for x in operations(traced, into_members=False)
     ):
         # Only a derivative shows what a rule does. Where there is none, no rule matters.
         with contextlib.suppress(TypeError, ValueError, NotImplementedError):

@@ -1,4 +1,4 @@
-"""Compiled code on disk. Forgetting a function's programs stands for a new process."""
+"""Code on disk. Forgetting a function's programs stands for a new process."""
 
 import os
 import subprocess
@@ -15,8 +15,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 import jaxpole as jp
 from jaxpole.model.precision import precision_of
-from jaxpole.objectives import gain_norm
-from jaxpole.runtime import cache, programs, speedups
+from jaxpole.objectives import Limit, gain_norm
+from jaxpole.runtime import cache, compiling, machine_code, programs, speedups
 from jaxpole.runtime.compiling import compiled
 from jaxpole.runtime.devices import Schedule
 from jaxpole.runtime.members import each_member
@@ -29,6 +29,7 @@ X = np.arange(25.0).reshape(5, 5)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAXPOLE_CACHE", raising=False)
+    monkeypatch.setenv("JAXPOLE_ROUTE", "compiled")
     jaxs_own = jax.config.jax_compilation_cache_dir
     compilation_cache.set_cache_dir(None)
     compilation_cache.reset_cache()
@@ -146,6 +147,34 @@ def test_a_change_to_a_users_function_is_seen(folder, compiles, monkeypatch):
     assert len(compiles) == 2
 
 
+@pytest.mark.parametrize("route", ["compiled", ""])
+def test_a_change_to_a_large_table_is_seen(folder, monkeypatch, route):
+    """From JAX 0.12.2, the text of lowered code leaves out constants over 1,024 bytes."""
+    design = jp.place([[0, 1], [2, 0]], [0, 1], [-1, -2])
+    for entry in (1.0, 100.0):
+        table = np.full(200, entry)
+        limit = Limit(lambda loop, x=table: jnp.max(x * abs(loop.K[0, 0])), 10)
+        compiling.programs.clear()
+        found = jp.robustness(design, [design.plant], limits=[limit]).limits[0]
+        assert found.value == pytest.approx(4 * entry)
+        monkeypatch.setenv("JAXPOLE_ROUTE", route)
+
+
+def test_a_change_to_a_familys_large_matrix_is_seen(folder):
+    for rate in (1.0, 7.0):
+        A = -rate * np.eye(12) + np.eye(12, k=1)
+        family = jp.Family(lambda k, A=A: jp.System(k * A, np.ones(12)), k=(1, 2))
+        compiling.programs.clear()
+        np.testing.assert_allclose(family.at(k=2.0).A, 2 * A)
+
+
+def test_a_translation_is_kept_too(folder, monkeypatch):
+    monkeypatch.setenv("JAXPOLE_ROUTE", "")
+    afresh()
+    monkeypatch.setattr(programs.Program, "_trace", None)
+    np.testing.assert_array_equal(afresh(abs, -2 * X), 2 * X)
+
+
 def test_the_files_used_longest_ago_make_room(folder, monkeypatch):
     monkeypatch.setattr(cache, "MAX_BYTES", 2500)
     assert cache.folder() == folder
@@ -157,23 +186,16 @@ def test_the_files_used_longest_ago_make_room(folder, monkeypatch):
     assert sorted(x.name for x in folder.iterdir()) == ["a", "c"]
 
 
-def test_code_in_steady_use_is_optimised_and_kept(folder, compiles, monkeypatch):
-    monkeypatch.setenv("XLA_FLAGS", "")
-    program = compiled(static_argnums=(0,))(applied)
-    for _ in range(10):
-        np.testing.assert_array_equal(call(program), X)
-    afresh()
-    assert [programs._CHEAP in options for options in compiles] == [True, False]
-
-
 @pytest.mark.parametrize("gone", ["serialize_executable", "option"])
 def test_a_speed_up_that_jax_lacks_is_dropped_with_one_warning(
     folder, monkeypatch, gone
 ):
     monkeypatch.setattr(speedups, "dropped", dropped := set())
-    monkeypatch.setattr(programs, "dropped", dropped)
+    monkeypatch.setattr(machine_code, "dropped", dropped)
     if gone == "option":
-        monkeypatch.setattr(programs, "_options", lambda *_: {"xla_no_such_option": 1})
+        monkeypatch.setattr(
+            machine_code, "_options", lambda *_: {"xla_no_such_option": 1}
+        )
     else:
         monkeypatch.setitem(sys.modules, f"jax.experimental.{gone}", None)
     with pytest.warns(UserWarning, match="jaxpole does without") as warned:
@@ -238,7 +260,9 @@ assert not jax.config.jax_compilation_cache_dir
 
 
 @pytest.mark.slow
-def test_a_new_process_neither_traces_nor_compiles(folder):
+@pytest.mark.parametrize("route", ["compiled", ""])
+def test_a_new_process_neither_traces_nor_compiles(folder, monkeypatch, route):
+    monkeypatch.setenv("JAXPOLE_ROUTE", route)
     env = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     for a, warm in ((1, False), (2, True)):
         command = [sys.executable, "-c", NEW_PROCESS.format(a=a, warm=warm)]

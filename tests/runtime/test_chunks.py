@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxpole.runtime.machine_code import lower
 from jaxpole.runtime.members import each_member
-from jaxpole.runtime.programs import Program
 
 MATRICES = np.random.default_rng(0).normal(size=(8, 43, 10, 10))
 # The largest batches of these shapes that jaxlib 0.10.2 was seen to keep on one thread.
@@ -39,7 +39,7 @@ def in_a_batch(matrices=MATRICES):
 
 
 def in_a_plain_call():
-    return Program(factorised, None, [MATRICES])._lowered([MATRICES])
+    return lower(jax.make_jaxpr(factorised)(MATRICES))
 
 
 @pytest.mark.parametrize("lowered", [in_a_batch, in_a_plain_call])

@@ -102,4 +102,4 @@ def test_the_programs_used_longest_ago_are_dropped(monkeypatch):
     with precision_of(()):
         for size in (1, 2, 3, 1, 4, 5):
             assert np.array_equal(double(np.ones(size)), np.full(size, 2))
-    assert [x.largest for x in compiling.programs.values()] == [1, 4, 5]
+    assert [types[0].size for _, _, types, *_ in compiling.programs] == [1, 4, 5]

@@ -1,0 +1,1 @@
+"""Traced code as Python source on NumPy, which starts at once where XLA takes seconds."""
