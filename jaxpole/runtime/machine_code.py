@@ -66,7 +66,7 @@ def serializer() -> Any:
 
 
 def packed(compiled: Any) -> tuple[bytes, int, int] | None:
-    """The code, with the numbers of its arguments and results; None if it has no such form."""
+    """The code, and how many arguments and results it has; None if it cannot be stored."""
     # Code that JAX took from its own cache would be written without its kernels.
     if jax.config.jax_compilation_cache_dir or not serializer():  # pyright: ignore
         return None

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.core
+import numpy as np
 
 from ..linalg.jaxprs import shapes_of, size_of
 from . import background, cache, machine_code
@@ -61,7 +62,7 @@ def _on_first_cpu(leaves: Sequence[Any]) -> bool:
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
-    """Tracing makes a million objects that stay, and scanning them is a fifth of its time."""
+    """Scanning the objects that tracing makes, which all stay, is a fifth of its time."""
     was_collecting = gc.isenabled()
     gc.disable()
     try:
@@ -151,8 +152,9 @@ class Program:
         results = self._translation(leaves, watch)
         consider_compiling()
         self._seconds += time.perf_counter() - began
-        results = [to_jax(*x) for x in zip(results, self._keys, strict=True)]
-        return jax.device_put(results, may_alias=False)
+        # JAX may go on to use an array's own memory, and a result may be an argument.
+        pairs = zip(map(np.array, results), self._keys, strict=True)
+        return jax.device_put([to_jax(*x) for x in pairs])
 
     def _in_machine_code(self, work: Work, leaves: Sequence[Any]) -> Any:
         code: Any = self._machine_code

@@ -132,7 +132,7 @@ def test_two_threads_design_at_once():
         plant, limits = jp.tf(1, [1, 3, 3, 1]), [hinf("S") <= bound]
         found[bound] = jp.place_region(
             plant,
-            structure=jp.PID("PI"),
+            structure=jp.PID(terms="PI"),
             objective=-param("ki"),
             limits=limits,
             starts=1,

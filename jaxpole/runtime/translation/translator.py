@@ -47,7 +47,7 @@ class Translator(Writer):
             if found is not None:
                 return found
         names = "".join(f"{{{k + 1}}}, " for k in range(len(operands)))
-        # With the meter among its operands it is never run now, which a callback would show.
+        # The meter keeps it from being run now, which a callback would show.
         named = [*self.named([OnXla(operation), *operands]), _METER]
         return list(map(self.value, self.write_all(f"{{0}}({names})", named, types)))
 
