@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from ..linalg.basics import or_one, squared
 from ..linalg.integrators import at_rest, in_own_units
 from ..linalg.realisation import Realisation
-from ..linalg.tolerances import beyond_double_pole, half_digits, rounding_noise
+from ..linalg.tolerances import beyond_double_pole, epsilon, half_digits, rounding_noise
 from ..runtime.compiling import compiled
 
 # A PI's integrator tracks the applied output in its integral time over this.
@@ -31,7 +31,10 @@ _FAINT = 0.03
 _DOUBLINGS = 30
 # Slopes of the gain, in which a pole counts -1. A zero shows as a rise by the first.
 _RISE, _STEEP = 0.1, -1.5
-_SWEEPS = 8
+# The response is read at these frequencies, in radians a sample.
+_OMEGA = 2.0 ** np.arange(-21, 1)
+# Steps of the iterations for a Schur form, for a matrix's sign, and for the signals' units.
+_QR_STEPS, _SIGN_STEPS, _SWEEPS = 16, 40, 8
 
 
 @compiled(static_argnums=(2,))
@@ -41,13 +44,16 @@ def windup_gain(
     """The M of a law whose first matrix is A - I, and whose first inputs are references.
 
     `observer` is how u drives the states of one, which needs no other correction.
-    O(q^3) for each of some 100 steps.
+    O(q^3) for each of some 130 steps.
     """
-    (F, B, C, D), t = in_own_units(law)
-    known = 0 * C.T if observer is None else observer / t[:, None]
+    (F, B, C, D), T, inverse = _graded(law)
+    known = 0 * C.T if observer is None else inverse @ observer
     F, B = F - known @ C, B - known @ D
     fixed = jax.lax.stop_gradient(Realisation(F, B, C, D))
-    corner = _first_zero(fixed) if observer is None else beyond_double_pole(F)
+    # Rounding can make a double integrator seem to decay this fast.
+    blur = 4 * half_digits(F) * jnp.sqrt(jnp.max(jnp.abs(fixed.A)) + 100 * epsilon(F))
+    corner = _first_zero(fixed) if observer is None else float(_OMEGA[0])
+    corner = jnp.maximum(corner, blur)
 
     # The fast modes count as their static gain, and as a derivative.
     slow = _slower_than(corner, F)
@@ -60,17 +66,34 @@ def windup_gain(
     kp, ki, kd = (jnp.abs(X).sum(axis=0) for X in (D, C @ B, kd))
     hasty = B * kp / jnp.sqrt(or_one(ki * kd + (kp / _HASTE) ** 2))
     M = _kalman_gain(F, B, C, D, hasty @ hasty.T)
-    return t[:, None] * (known + M / level.T)
+    return T @ (known + M / level.T)
+
+
+def _graded(law: Realisation) -> tuple[Realisation, Array, Array]:
+    """In coordinates x = T z that keep the poles apart; with T and its inverse.
+
+    A companion form at fast sampling would cost the Riccati equation all its digits.
+    Steps of the QR algorithm bring it near a Schur form, which scaling can then mend.
+    """
+    law, first = in_own_units(law)
+    F = jax.lax.stop_gradient(law.A)
+    Q = jax.lax.fori_loop(
+        0,
+        _QR_STEPS,
+        lambda _, Q: jnp.linalg.qr(F @ Q)[0],
+        jnp.eye(len(F), dtype=F.dtype),
+    )
+    law, second = in_own_units(law.project(Q))
+    return law, first[:, None] * Q * second, Q.T / first / second[:, None]
 
 
 def _scan(law: Realisation) -> tuple[np.ndarray, Array, Array, Bool[Array, "k m l"]]:
-    """Rising frequencies an octave apart, up to a radian a sample, and at each the power.
+    """Frequencies, the power at each, the gain's slope up to it, and if they are clear.
 
-    Then the gain's slope up to each, and where both are more than rounding.
+    What is not clear may be rounding.
     """
     F, B, C, D = law
-    octaves = int(-np.log2(beyond_double_pole(F)))
-    omega = np.geomspace(0.5**octaves, 1, octaves + 1, dtype=F.dtype)
+    omega = _OMEGA.astype(F.dtype)
     shifted = 1j * omega[:, None, None] * jnp.eye(len(F), dtype=F.dtype) - F
     X = jax.vmap(lambda M: jnp.linalg.solve(M, B.astype(M.dtype)))(shifted)
     power, summed = squared(D + C @ X), jnp.abs(D) + jnp.abs(C) @ jnp.abs(X)
@@ -135,7 +158,7 @@ def _slower_than(rate: Array | float, F: Array) -> Float[Array, "q q"]:
     """
     identity = jnp.eye(len(F), dtype=F.dtype)
     S = jnp.linalg.solve(F + (2 - rate) * identity, F + rate * identity)
-    S = jax.lax.fori_loop(0, _DOUBLINGS, lambda _, S: (S + jnp.linalg.inv(S)) / 2, S)
+    S = jax.lax.fori_loop(0, _SIGN_STEPS, lambda _, S: (S + jnp.linalg.inv(S)) / 2, S)
     return (identity + S) / 2
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal
@@ -119,6 +120,24 @@ def test_no_coordinates_or_units_change_a_run_in_python_or_in_c(seed, tmp_path):
     assert np.isin(first[0], [-2, 3]).any()
     assert np.abs(np.diff(first[0], axis=0)).max() == pytest.approx(0.25)
     np.testing.assert_allclose([*first, *other], [first[0]] * 4, 0, 1e-6)
+
+
+def test_a_companion_form_and_single_precision_survive_fast_sampling():
+    num, den = (
+        np.convolve([2, 3, 1], [1, 5, 900]),
+        np.convolve([0.05, 1, 0], [1, 40, 900]),
+    )
+    plant, forms = jp.tf(1, [1, 1]), forms_of(num, den, 0.002)
+    laws = [law_of(plant, x, 0.002, saturation=3) for x in (forms[0], forms[4])]
+    r = np.repeat([2.0, 0.1], 300)
+    first, second = (outputs(law, r, 0 * r) for law in laws)
+    np.testing.assert_allclose(first, second, 0, 1e-3)
+
+    def last(gain):
+        law = law_of(plant, gain * pid(3, 1, 2, 0.05), 1e-4, saturation=1.2)
+        return jp.simulate(plant, law, 2, reference=1).y[-1, 0]
+
+    assert jax.jit(last)(1.0) == pytest.approx(last(1.0), 1e-3)
 
 
 def test_weights_refuse_a_double_integrator_in_any_form():
