@@ -14,6 +14,10 @@ from ..io.writing import require_writable
 _HEADER_MARK = b"written by jaxpole"
 
 
+def is_occupied(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
 def is_design(path: Path) -> bool:
     return lone_design(path) is not None
 
@@ -32,8 +36,7 @@ def require_replaceable(
     path: Path, is_own_kind: Callable[[Path], bool], overwrite: bool
 ) -> None:
     require_writable(path)
-    occupied = path.is_file() and path.stat().st_size > 0
-    if occupied and not overwrite and not is_own_kind(path):
+    if is_occupied(path) and not overwrite and not is_own_kind(path):
         raise ValueError(
             f"{path} holds something other than an earlier result of this command: give "
             "--output another name, or pass --overwrite to replace it"

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 
 from .. import api
+from ..io.writing import write_whole
+from ..model.notices import warn
 from . import messages, parsing
+from .destinations import is_header, is_occupied, require_replaceable
 from .options import flags
 
 
@@ -31,6 +34,8 @@ def export(options: Namespace) -> int:
     target = options.output and Path(options.output)
     if target and target.exists() and target.samefile(path):
         raise ValueError(f"--output would overwrite the design {path}")
+    if target:
+        require_replaceable(target, is_header, options.overwrite)
     try:
         law = api.DigitalController(
             design,
@@ -44,8 +49,10 @@ def export(options: Namespace) -> int:
         text = law.to_c(name, options.precision)
     except (ValueError, TypeError) as error:
         raise ValueError(messages.naming_flags(str(error), flags())) from None
-    if target:
-        target.write_text(text, "ascii")
+    if target and law.lost and is_occupied(target):
+        warn(f"{target} is left as it was, since this law has lost part of its design")
+    elif target:
+        write_whole(target, text.encode("ascii"))
     else:
         print(text, end="")
     return 1 if law.lost else 0

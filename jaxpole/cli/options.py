@@ -79,7 +79,7 @@ def _add_plant(command: argparse.ArgumentParser) -> Any:
         "plants",
         nargs="*",
         metavar="PLANT",
-        help="a .json, .npz, .mat or .m file, a measured .csv or .txt, or an example",
+        help="a .json, .npz, .mat or .m file, a measured .csv, .txt or .s2p, or an example",
     )
     add("--json", action="store_true", help="print the result as JSON")
     add(
@@ -93,8 +93,11 @@ def _add_plant(command: argparse.ArgumentParser) -> Any:
         metavar="ROWS",
         help="a dead time: one, one for each input, or rows with one for each entry",
     )
+    add("--variable", metavar="NAME", help="the plant, in a file that holds several")
+    add("--decimal", choices=["point", "comma"], help="the decimal mark of tables")
     add = command.add_argument_group("a measured response").add_argument
     add("--units", help="those that its header lacks, such as 'Hz dB deg'")
+    add("--columns", help="in place of its header, such as 'Hz skip dB -deg'")
     add("--unstable", type=int, metavar="N", help="the plant's unstable poles")
     add("--integrators", type=int, metavar="N", help="by default read from the data")
     add("--negate", action="store_true", help="turn its sign, as after an injection")
@@ -104,7 +107,6 @@ def _add_plant(command: argparse.ArgumentParser) -> Any:
     for name in PARTS:
         meaning = "coefficients, in falling powers" if name.islower() else None
         add(f"--{name}", metavar="FILE", help=meaning)
-    add("--decimal", choices=["point", "comma"], help="the files' decimal mark")
     structure = command.add_argument_group("structure, in place of the plant's own")
     structure.add_argument(
         "--fixed", metavar="ROWS", help="the entries outside the mask"

@@ -10,14 +10,14 @@ import numpy as np
 from .. import examples
 from ..analysis.dead_times import delayed
 from ..io.files import read_file
+from ..io.matrices import read_matrices
 from ..io.plants import Case, as_case
 from ..io.sampling import as_sampling_time
-from ..io.tables import read_tables
 from ..model.plants.system import System
 from . import parsing
 from .options import PARTS
 
-_STATED = "units", "unstable", "integrators"
+_STATED = "variable", "units", "columns", "unstable", "integrators"
 
 
 def read_cases(options: Namespace) -> list[Case]:
@@ -36,13 +36,12 @@ def _as_given(options: Namespace) -> list[Case]:
         x: getattr(options, x) for x in _STATED if getattr(options, x) is not None
     }
     if stated and not any(map(_is_file, options.plants)):
-        raise ValueError(f"--{min(stated)} is for the file of a measured response")
+        raise ValueError(f"--{min(stated)} is for a plant's file")
     parts = {x: getattr(options, x) for x in PARTS if getattr(options, x) is not None}
     if parts and options.plants:
         raise ValueError(f"give either {options.plants[0]} or --{min(parts)}, not both")
-    if options.decimal and not parts:
-        raise ValueError("--decimal is for the files of --A, --B and the like")
     if options.plants:
+        stated["decimal"] = options.decimal
         return [x for name in options.plants for x in _named(name, options.dt, stated)]
     keys = set(parts)
     if not ({"A", "B"} <= keys <= set("ABCD") or keys == {"num", "den"}):
@@ -90,5 +89,4 @@ def _matrices(parts: dict[str, str], decimal: str | None) -> dict[str, Any]:
     paths = {
         name: Path(text.strip()) for name, text in parts.items() if name not in typed
     }
-    mark = {"point": ".", "comma": ",", None: None}[decimal]
-    return typed | read_tables(paths, mark, len(typed.get("A", ())))
+    return typed | read_matrices(paths, decimal, len(typed.get("A", ())))

@@ -33,4 +33,4 @@ def load(name: str) -> Case:
             f"no example is named {name!r}; choose from {', '.join(names())}"
         )
     content = (resources.files(__name__) / f"{name}.json").read_bytes()
-    return as_case(parse_json(content), name, strict=True)
+    return as_case(parse_json(content), strict=True)

@@ -1,34 +1,48 @@
-"""What the columns of a measured response hold, from their names."""
+"""What the columns of a measured response hold. Each name is understood, or refused."""
 
 import re
+import unicodedata
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-# For each role, its units with what brings a value to rad/s, to a gain or to radians.
-_HERTZ = {"Hz": 1, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9, "mHz": 1e-3}
-UNITS: dict[str, dict[str, Any]] = {
-    "frequency": {"rad/s": 1} | {k: 2 * np.pi * x for k, x in _HERTZ.items()},
+_PREFIXES = {"": 1, "k": 1e3, "M": 1e6, "G": 1e9, "m": 1e-3, "u": 1e-6}
+# For each role, its units with what brings a value to rad/s or to radians.
+_UNITS: dict[str, dict[str, float]] = {
+    "frequency": {"rad/s": 1.0}
+    | {f"{k}Hz": 2 * np.pi * x for k, x in _PREFIXES.items()},
     "gain": {"dB": 1, "abs": 1},
     "phase": {"deg": np.pi / 180, "rad": 1},
     "real": {"re": 1},
     "imaginary": {"im": 1},
 }
 _ROLES = {
-    "frequency": r"freq\w*|omega|^[fwω]",
+    "frequency": r"freq[a-z]*|omega|[fwω]",
     "real": r"real|re",
-    "imaginary": r"imag\w*|im",
-    "phase": r"phase|angle|arg",
-    "gain": r"gain|mag\w*|amp\w*|abs",
+    "imaginary": r"imag(inary)?|im",
+    "phase": r"phase|angle|arg|phi|φ",
+    "gain": r"gain|mag(nitude)?|amp(l|litude)?|abs|\|\w+\|",
 }
+_SIGNAL = (
+    r"[mukc]?(v|a|n·?m?|m|s|sec|g|k|w|pa|hz|rad|deg|°|rpm|%|counts?|ω|ohms?)\^?\d?"
+)
 _SPELLINGS = {
-    "rad/s": r"rad\w*( ?/ ?| per | )(s|sec|second)",
-    "dB": r"db|decibels?",
-    "deg": r"deg|degrees?|°",
-    "rad": r"rad|radians?",
-    "abs": r"abs|lin|linear|ratio|ω|ohms?|[a-z]+/[a-z]+|(?<=[(\[])[1-](?=[)\]])",
+    "dB": rf"db|decibels?|db[uµm]?v?(/{_SIGNAL})+",
+    "rad/s": r"rad(ians?)?/s(ec(ond)?)?",
+    "deg": r"deg(rees?)?|[°o*]",
+    "rad": r"rad(ians?)?",
+    "abs": rf"lin(ear)?|ratio|ω|ohms?|(1|{_SIGNAL})(/{_SIGNAL})+",
 }
+_FILLERS = {"part", "unwrapped", "wrapped", "angular", "in", "of", "-", ":", ",", "."}
+# What says that the numbers are a function of what the name would otherwise mean.
+_ALTERED = re.compile(
+    r"\b(log\w*|lg|ln|neg\w*|minus|inv\w*|x ?\d+|\d{3,}|1e\S+)\b|1/[a-z]{3}"
+    r"|[\N{MULTIPLICATION SIGN}^*] ?-?\d(?!\D?[/)\]])"
+)
+_STIMULUS = re.compile(r"[ (\[]m?v(pp|rms|p)?[)\]]?$")
+# An analyser may show the magnitude and the phase of one response as two traces.
+_INCIDENTAL = re.compile(r"\b((trace|tr) \d+|open|loop|voltage|vout/vin|[ghlz])\b")
 ASKING = "pass units='Hz dB deg', or 'rad/s abs rad', 'Hz re im' and the like"
 
 
@@ -36,56 +50,116 @@ class Column(NamedTuple):
     role: str
     unit: str
     """Empty if the name does not give it."""
-    trace: str
+    sign: int = 1
+    trace: str = ""
+    """The rest of its name."""
+    explicit: bool = True
+    """Whether a word gives its role, and not only its unit."""
 
 
-def _has(pattern: str, text: str) -> bool:
-    return bool(re.search(rf"(?<![a-z])(?:{pattern})(?![a-z])", text))
+def _unclear(name: str) -> ValueError:
+    return ValueError(
+        f"the column {name!r} is not understood: say what each column holds, as in "
+        "columns='Hz skip dB -deg'"
+    )
+
+
+def _kind(word: str, patterns: dict[str, str]) -> str:
+    return next((k for k, x in patterns.items() if re.fullmatch(x, word.lower())), "")
+
+
+def _unit(word: str) -> str:
+    # In one case throughout, milli and mega look alike.
+    if (hertz := re.fullmatch(r"(?!mhz|MHZ)([kKMGmu]?)(?i:hz)", word)) is not None:
+        return hertz[1].replace("K", "k") + "Hz"
+    return _kind(word, _SPELLINGS)
+
+
+def _words(text: str) -> list[str]:
+    text = re.sub(r"[(\[][1xX-][)\]]", " linear ", text)
+    text = re.sub(
+        r"[)\] ]*+(/| per |(?<=rad) (?=s\b))[(\[ ]*", "/", text.replace(" per ", "/")
+    )
+    text = re.sub(r"(?<=\w)-(?=\w)", " ", text)
+    words = []
+    for word in re.findall(r"[^\s()\[\]:,.]+", text):
+        # In f/Hz, Mag1 and -Phase, the role runs into its neighbour.
+        split = re.fullmatch(r"(-?)([^\W\d]+|\|\w+\|)(\d*)(?:/(.+))?", word)
+        runs = split and (_kind(split[2], _ROLES) or not split[4]) and not _unit(word)
+        words += [split[1] * 2, *split.groups()[1:]] if split and runs else [word]
+    return [word for word in words if word and word.lower() not in _FILLERS]
 
 
 def column_named(name: str) -> Column | None:
     """None for one that holds something else, such as a count or the stimulus."""
-    plain = name.replace("_", " ").strip()
-    text = plain.lower()
-    unit = next((k for k, x in _SPELLINGS.items() if _has(x, text)), "")
-    if found := re.search(r"(?<![A-Za-z])([kKMGm]?)(Hz|HZ|hz)(?![A-Za-z])", plain):
-        prefix = found[1].replace("K", "k")
-        # All in small letters, milli and mega look alike.
-        unit = "" if found[0] == "mhz" else f"{prefix}Hz"
-    role = next((k for k, x in _ROLES.items() if _has(x, text)), "")
-    by_unit = next((k for k, x in UNITS.items() if unit in x), "")
-    if unit not in ("", "abs") and role in ("", "gain"):
-        role = by_unit
-    if role in ("real", "imaginary"):
-        unit = next(iter(UNITS[role]))
-    if not role or (role == "gain" and not unit and _has(r"m?v(pp|rms|p)?", text)):
-        return None
-    # An analyser may show the magnitude and the phase of one response as two traces.
-    words = "|".join(
-        [*_ROLES.values(), *_SPELLINGS.values(), r"(trace|tr) ?\d+|part|unwrapped"]
+    text = (
+        unicodedata.normalize("NFKC", name[:200])
+        .replace("_", " ")
+        .replace("\N{GREEK SMALL LETTER MU}", "u")
     )
-    trace = re.sub(rf"[(\[].*?[)\]]|(?<![a-z])(?:{words})(?![a-z])|\W", "", text)
-    return Column(role, unit if unit in UNITS[role] else "", trace)
+    words = _words(re.sub(r"^\s*-\s*(?=\w)", "-", text))
+    # A frequency's single letter comes first. Elsewhere it is a name, or the ohm.
+    roles = [
+        _kind(x, _ROLES) if k == 0 or len(x) > 1 or x == "φ" else ""
+        for k, x in enumerate(words)
+    ]
+    units = {_unit(x) for x, role in zip(words, roles, strict=True) if not role} - {""}
+    rest = [
+        x.lower()
+        for x, role in zip(words, roles, strict=True)
+        if not (role or _unit(x))
+    ]
+    # The word gain also names the trace, as in Gain (Real) and Gain (Degree).
+    named = set(roles) - {"", "gain"} or set(roles) - {""}
+    if named == {"gain"} and _STIMULUS.search(text.lower()) and not units:
+        return None
+    if "gain" in named and units & {"deg", "rad"}:
+        named = {"phase"}
+    if named & {"gain", "real", "imaginary"}:
+        # Here rad/s is the unit of the signal, and decibels may come with one.
+        units = {"abs" if x == "rad/s" else x for x in units}
+        units = units - {"abs"} or (units if "gain" in named else set())
+    found = named or {k for k, x in _UNITS.items() if units - {"abs"} & x.keys()}
+    if not found:
+        return None
+    role, sign = min(found), -1 if "--" in rest else 1
+    units = units or ({*_UNITS[role]} if len(_UNITS[role]) == 1 else set())
+    if named == {"gain"} and "abs" in map(str.lower, words):
+        units = units or {"abs"}
+    trace = " ".join(x for x in rest if x != "--")
+    valid = len(found) == 1 and len(units) < 2 and units <= _UNITS[role].keys()
+    if (
+        not valid
+        or _ALTERED.search(text.lower())
+        or (sign < 0 and role in ("frequency", "gain"))
+    ):
+        raise _unclear(name)
+    if role == "frequency" and trace and trace != "mhz":
+        if named:
+            raise _unclear(name)
+        return None
+    return Column(role, min(units, default=""), sign, trace, bool(named))
 
 
-def columns_stated(units: str) -> list[Column]:
+def columns_stated(words: str) -> list[Column | None]:
     found = []
-    for word in units.replace(",", " ").split():
+    for word in words.replace(",", " ").split():
         column = column_named(word)
-        if column is None or not column.unit:
-            known = ", ".join(unit for x in UNITS.values() for unit in x)
-            raise ValueError(f"units has {word!r}, which is none of {known}")
-        found.append(column._replace(trace=""))
+        if word != "skip" and (column is None or not column.unit):
+            known = ", ".join(unit for x in _UNITS.values() for unit in x)
+            raise ValueError(f"{word!r} is none of the units {known}")
+        # Each response takes the next magnitude and the next phase.
+        earlier = sum(x.role == column.role for x in found if x and column)
+        found.append(column and column._replace(trace=f"#{earlier}"))
     return found
 
 
-def with_units(names: list[str], stated: list[Column]) -> list[Column | None]:
+def with_units(names: list[str], stated: list[Column | None]) -> list[Column | None]:
     """The header's columns. The stated units fill its gaps, and must not contradict it."""
-    units, found = {x.role: x.unit for x in stated}, []
+    units, found = {x.role: x.unit for x in stated if x}, []
     for name in names:
         if (column := column_named(name)) is not None:
-            unit = units.get(column.role, column.unit)
-            if not unit:
+            if not (unit := units.get(column.role, column.unit)):
                 raise ValueError(
                     f"the column {name!r} does not give its unit: {ASKING}"
                 )
@@ -96,37 +170,55 @@ def with_units(names: list[str], stated: list[Column]) -> list[Column | None]:
     return found
 
 
-def responses_of(columns: list[Column | None], table: np.ndarray) -> tuple[Any, Any]:
-    """The frequencies, and a column for each distinct response."""
-    traces: Any = defaultdict(lambda: defaultdict(list))
-    frequencies, found = [], []
-    for column, values in zip(columns, table.T, strict=True):
-        if column is None:
-            continue
-        values = values * UNITS[column.role][column.unit]
+def responses_of(
+    columns: list[Column], names: list[str], table: np.ndarray
+) -> np.ndarray:
+    """The frequencies, and then a column for each distinct response."""
+    traces: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for column, name, values in zip(columns, names, table.T, strict=True):
+        values = values * _UNITS[column.role][column.unit] * column.sign
         if column.unit == "abs" and np.any(values < 0):
             raise ValueError("a magnitude is negative: is its column in dB?")
-        with np.errstate(over="ignore"):
-            values = 10 ** (values / 20) if column.unit == "dB" else values
-        held = (
-            frequencies
-            if column.role == "frequency"
-            else traces[column.trace][column.role]
-        )
-        held.append(values)
-    if not frequencies or not all(
-        np.allclose(x, frequencies[0], 1e-4, 0) for x in frequencies
-    ):
-        raise ValueError("it must have one column of frequencies")
-    for parts in traces.values():
-        own = [
-            x + 1j * y for x, y in zip(parts["real"], parts["imaginary"], strict=False)
+        values = 10 ** (values / 20) if column.unit == "dB" else values
+        held = traces["\n" if column.role == "frequency" else column.trace]
+        if not np.allclose(held.setdefault(column.role, values), values, 1e-4, 0):
+            raise _unclear(name)
+    if not (frequencies := traces.pop("\n", None)):
+        raise ValueError("it has no column of frequencies")
+    lone = [x for x in traces if _response(traces[x]) is None]
+    for trace in lone:
+        twins = [
+            x
+            for x in lone
+            if _INCIDENTAL.sub("", x).split() == _INCIDENTAL.sub("", trace).split()
         ]
-        polar = zip(parts["gain"], parts["phase"], strict=False)
-        for response in own or [x * np.exp(1j * y) for x, y in polar]:
-            found += [response] * (not any(np.array_equal(response, x) for x in found))
+        if len(twins) == 2 and trace == twins[0]:
+            traces[trace] |= traces[twins[1]]
+            traces[twins[1]] = traces[trace]
+    found = {k: x for k in traces if (x := _response(traces[k])) is not None}
+    distinct = {x.tobytes(): trace for trace, x in reversed(found.items())}
+    words = [set(x.split()) for x in distinct.values()]
+    for column, name in zip(columns, names, strict=True):
+        unpaired = column.role != "frequency" and column.trace not in found
+        if unpaired and (column.explicit or not found):
+            raise ValueError(
+                f"{name!r} has no partner of its name, so {_unclear(name)}"
+            )
+        # A name that only adds to another's, as with Gain error, is no channel.
+        if column.trace in distinct.values() and any(
+            x < set(column.trace.split()) for x in words
+        ):
+            raise _unclear(name)
     if not found:
-        raise ValueError(
-            "it has no magnitude with its phase, and no real with its imaginary part"
-        )
-    return frequencies[0], np.transpose(found)
+        raise ValueError("it has no response beside its frequencies")
+    return np.column_stack(
+        [frequencies["frequency"], *(found[x] for x in found if x in distinct.values())]
+    )
+
+
+def _response(parts: dict[str, np.ndarray]) -> np.ndarray | None:
+    if {"real", "imaginary"} <= parts.keys():
+        return parts["real"] + 1j * parts["imaginary"]
+    if {"gain", "phase"} <= parts.keys():
+        return parts["gain"] * np.exp(1j * parts["phase"])
+    return None

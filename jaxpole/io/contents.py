@@ -1,6 +1,5 @@
 """What every reader shares: the limit on size, and the values that are not plain data."""
 
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
@@ -37,29 +36,8 @@ def as_structs(structs: list[dict[str, Any]]) -> Any:
     return structs[0] if len(structs) == 1 else structs
 
 
-class Timings:
-    """The sampling times that a script's models give to an A, or to a denominator."""
+class Script(dict[str, Any]):
+    """The variables that a script leaves."""
 
-    def __init__(self) -> None:
-        self._given: dict[bytes, dict[float | Unreadable, None]] = {}
-        self.any_discrete = False
-        """Whether anything in the script is in discrete time."""
-
-    def add(self, dynamics: np.ndarray, dt: float | Unreadable) -> None:
-        self._given.setdefault(self._key(dynamics), {})[dt] = None
-        self.any_discrete |= dt != 0
-
-    def of(self, dynamics: np.ndarray) -> list[float | Unreadable]:
-        return list(self._given.get(self._key(dynamics), ()))
-
-    @staticmethod
-    def _key(dynamics: np.ndarray) -> bytes:
-        return sha256(np.asarray(dynamics, complex).tobytes()).digest()
-
-
-class Workspace(dict[str, Any]):
-    """A script's variables, or one of its models, with what else the script shows."""
-
-    def __init__(self, variables: dict[str, Any], remarks: list[str], timings: Timings):
-        super().__init__(variables)
-        self.remarks, self.timings = remarks, timings
+    dt: float | Unreadable | None = None
+    """The plant's sampling time, where the script's calls show it or put it in doubt."""

@@ -16,6 +16,7 @@ from . import formats
 from .designs import KINDS, from_document, to_document
 from .plants import Case, as_case
 from .responses import parse_responses
+from .text import decode, plain
 
 # NPZ and MAT files hold a design's JSON document, as bytes, in this variable.
 _DOCUMENT = "jaxpole_design"
@@ -25,25 +26,25 @@ _EXTRAS = ("K", "poles", "Ac", "Bc", "Cc", "Dc", "Ts")
 def read_file(
     path: str | os.PathLike[str],
     dt: Any = None,
+    variable: str | None = None,
     plant_only: bool = False,
     **stated: Any,
 ) -> list[Case] | Design:
     """`stated` is what `load` takes for a measured response. Only that has several runs."""
     stated = {name: x for name, x in stated.items() if x is not None}
+    file, suffix = Path(path), Path(path).suffix.lower()
     try:
-        if formats.is_table(Path(path)):
-            content, units = formats.content_of(Path(path)), stated.pop("units", None)
-            return list(
-                map(Case, parse_responses(content, units, dt=dt or None, **stated))
-            )
+        if formats.is_table(file) and variable is None:
+            text = plain(decode(formats.content_of(file)))
+            plants = parse_responses(text, suffix, dt=dt or None, **stated)
+            return list(map(Case, plants))
         if stated:
             raise ValueError(
                 f"{min(stated)} is for a measured response, in CSV or text"
             )
-        fields = formats.read(Path(path))
+        fields = formats.read(file, variable)
         if (saved := _saved(fields)) is None:
-            strict = Path(path).suffix.lower() == ".json"
-            return [as_case(fields, os.fspath(path), dt, strict, plant_only)]
+            return [as_case(fields, dt, variable, suffix == ".json", plant_only)]
         if dt is not None:
             raise ValueError("jaxpole saved it whole, so its dt cannot be changed")
         return saved if isinstance(saved, Design) else [Case(saved)]
@@ -74,21 +75,27 @@ def load(
     path: str | os.PathLike[str],
     *,
     dt: float | None = None,
+    variable: str | None = None,
     units: str | None = None,
+    columns: str | None = None,
+    decimal: str | None = None,
     unstable: int | None = None,
     integrators: int | None = None,
 ) -> Any:
     """The plant, or the saved design, in a .json, .npz, .mat or .m file.
 
-    `dt` takes the place of a plant's sampling time, and 0 means continuous time. Nothing
-    is unpickled or run, and a file over 256 MiB, packed or unpacked, is refused.
+    `dt` takes the place of a plant's sampling time, and 0 means continuous time.
+    `variable` names one of several plants. Nothing is unpickled or run, and a file over
+    256 MiB, packed or unpacked, is refused.
 
-    A .csv or .txt file gives a `Measured`, or a list with one for each of several runs.
-    `units`, such as "Hz dB deg", gives those that its header lacks. `unstable` and
-    `integrators` are as in `Measured`.
+    A table or a Touchstone file gives a `Measured`, or a list with one for each run.
+    `units`, such as "Hz dB deg", gives those that its header lacks, and `columns`, such as
+    "Hz skip dB -deg", takes the header's place. `decimal` is "point" or "comma".
+    `unstable` and `integrators` are as in `Measured`.
     """
+    layout = {"units": units, "columns": columns, "decimal": decimal}
     content = read_file(
-        path, dt, True, units=units, unstable=unstable, integrators=integrators
+        path, dt, variable, True, unstable=unstable, integrators=integrators, **layout
     )
     if isinstance(content, Design):
         return content

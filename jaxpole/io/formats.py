@@ -4,7 +4,6 @@ import json
 import zipfile
 import zlib
 from io import BytesIO
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from .contents import MAX_BYTES, Unreadable, require_size
 from .hdf5 import is_hdf5, parse_hdf5
 from .octave import is_octave_text, parse_octave_text
-from .text import decode, plain
+from .text import decode
 from .writing import write_whole
 
 
@@ -31,32 +30,33 @@ def content_of(path: Path) -> bytes:
 
 
 def is_table(path: Path) -> bool:
-    tabular = path.suffix.lower() in (".csv", ".txt", ".tsv", ".dat")
-    return tabular and not _starts_as_octave_text(content_of(path))
+    tabular = path.suffix.lower() in (".csv", ".txt", ".tsv", ".dat", ".s1p", ".s2p")
+    return tabular and not is_octave_text(content_of(path))
 
 
-def read(path: Path) -> dict[str, Any]:
-    content = content_of(path)
+def read(path: Path, variable: str | None = None) -> dict[str, Any]:
+    content, kind = content_of(path), path.suffix.lower()
     # Octave's save writes its text under any name.
-    if _starts_as_octave_text(content):
-        return parse_octave_text(plain(decode(content)))
-    parse = {
-        ".json": parse_json,
-        ".npz": _parse_npz,
-        ".mat": _parse_mat,
-        ".m": _parse_script,
-    }.get(path.suffix.lower())
-    if parse is None:
+    if is_octave_text(content):
+        return parse_octave_text(decode(content))
+    if kind == ".m":
+        from .scripts.workspace import parse_script
+
+        return parse_script(content, variable)
+    parsers = {".json": parse_json, ".npz": _parse_npz, ".mat": _parse_mat}
+    if kind not in parsers:
         raise ValueError(
             "the file's name must end in .json, .npz, .mat or .m or, for a measured "
-            "response, in .csv or .txt"
+            "response, in .csv, .txt or .s2p"
         )
-    return parse(content)
+    return parsers[kind](content)
 
 
 def parse_json(content: bytes) -> dict[str, Any]:
     try:
-        fields = json.loads(decode(content), object_pairs_hook=_without_conflicts)
+        fields = json.loads(
+            decode(content).rstrip("\x1a\0"), object_pairs_hook=_without_conflicts
+        )
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"not valid JSON: {error}") from None
     if not isinstance(fields, dict):
@@ -74,33 +74,24 @@ def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _parse_npz(content: bytes) -> dict[str, Any]:
-    fields = {}
     try:
-        with zipfile.ZipFile(BytesIO(content)) as archive:
-            members = [x for x in archive.infolist() if x.filename.endswith(".npy")]
+        with np.lib.npyio.NpzFile(BytesIO(content), allow_pickle=False) as archive:
+            assert archive.zip
+            members = archive.zip.infolist()
             require_size(sum(x.file_size for x in members), "the unpacked file")
-            for member in members:
-                name = member.filename.removesuffix(".npy")
-                fields[name] = _parse_npy(name, BytesIO(archive.read(member)))
+            return {name: _array(archive, name) for name in archive}
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(f"not a readable NPZ archive: {error}") from None
-    return fields
 
 
-def _parse_npy(name: str, file: BytesIO) -> Any:
-    npy = np.lib.format
-    first = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (
-        npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-    )(file)
-    if dtype.hasobject:
+def _array(archive: np.lib.npyio.NpzFile, name: str) -> Any:
+    try:
+        return archive[name]
+    except (ValueError, MemoryError):
         return Unreadable(
-            f"{name} holds Python objects, which are never unpickled: save plain "
-            "arrays, with .toarray() for a sparse matrix, and leave out a None"
+            f"{name} is damaged, is over the limit, or holds Python objects, which are "
+            "never unpickled: save plain arrays, with .toarray() for a sparse matrix"
         )
-    require_size(prod(shape) * dtype.itemsize, name)
-    file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
 
 
 def _parse_mat(content: bytes) -> dict[str, Any]:
@@ -111,19 +102,6 @@ def _parse_mat(content: bytes) -> dict[str, Any]:
     from .mat import parse_mat
 
     return parse_mat(content)
-
-
-def _starts_as_octave_text(content: bytes) -> bool:
-    try:
-        return is_octave_text(decode(content[:4096]))
-    except ValueError:  # It is no text at all.
-        return False
-
-
-def _parse_script(content: bytes) -> dict[str, Any]:
-    from .scripts.workspace import parse_script
-
-    return parse_script(content)
 
 
 def write(path: Path, fields: dict[str, Any]) -> None:

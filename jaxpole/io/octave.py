@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .contents import MAX_DEPTH, OBJECT, Unreadable, as_cells, as_structs, require_size
-from .entries import numbers_in, scattered, shape_of
-from .scripts.arrays import spaced
+from .scripts.arrays import bounded, spaced
+from .text import decode, plain
 
 _KEY = re.compile(r"[#%] *(\w+): *(.*)")
 _FIRST = re.compile(
@@ -22,9 +22,9 @@ _NUMERIC = re.compile(
 )
 
 
-def is_octave_text(text: str) -> bool:
+def is_octave_text(content: bytes) -> bool:
     """A script's comments may have a name and a type too, but not one of Octave's."""
-    return bool(_FIRST.search(text))
+    return bool(_FIRST.search(re.sub(r"\r\n?", "\n", decode(content[:4096]))))
 
 
 def parse_octave_text(text: str) -> dict[str, Any]:
@@ -37,7 +37,10 @@ def parse_octave_text(text: str) -> dict[str, Any]:
 
 class _Reader:
     def __init__(self, text: str):
-        self.lines = deque(text.split("\n"))
+        # Any other line end is part of a string, and counts in its length.
+        ending = re.search(r"\r\n?|\n|$", text)
+        assert ending
+        self.lines = deque(text.replace(ending[0] or "\n", "\n").split("\n"))
         self.total = 0
 
     def section(self) -> tuple[dict[str, str], list[str]]:
@@ -51,17 +54,19 @@ class _Reader:
             if key:
                 keys[key[1]] = key[2]
                 if key[1] == "length" and keys.get("type", "").endswith("string"):
-                    data.append(self.string(*shape_of([key[2]])))
+                    data.append(self.string(*_sizes([key[2]])))
             elif line and line[0] not in "#%":
-                data.append(line)
+                data.append(plain(line))
         return keys, data
 
     def string(self, length: int) -> str:
-        """It may run over several lines, which may look like keys."""
+        """Its length counts bytes. It may run over lines that look like keys."""
         lines = []
         while self.lines and length >= 0:
             lines.append(self.lines.popleft())
             length -= len(lines[-1].encode()) + 1
+        if length != -1 and any(map(_KEY.match, lines[1:])):
+            raise ValueError(f"the string {lines[0][:40]!r} is not as long as it says")
         return "\n".join(lines)
 
     def variable(self, depth: int) -> tuple[str, Any]:
@@ -72,6 +77,8 @@ class _Reader:
         kind = keys.get("type", "").removeprefix("global ")
         if kind.endswith("string"):
             return name, "\n".join(data)
+        if kind == "lazy_index":  # What find gives holds its matrix as a variable.
+            return name, self.variable(depth + 1)[1]
         # Whatever else has a length holds variables: an object, or a function's handle.
         if kind == "cell" or "length" in keys:
             return name, self.container(kind, keys, data, depth + 1)
@@ -92,7 +99,7 @@ class _Reader:
             return as_cells(
                 [self.variable(depth)[1] for _ in range(prod(shape))], shape
             )
-        (count,) = shape_of([keys["length"]])
+        (count,) = _sizes([keys["length"]])
         fields = dict(self.variable(depth) for _ in range(count))
         if kind != "struct":
             return fields if kind == "scalar struct" else OBJECT
@@ -106,34 +113,67 @@ class _Reader:
 
 def _shape(keys: dict[str, str], data: list[str]) -> tuple[int, ...]:
     if "ndims" in keys and data:
-        return shape_of(data[0].split())
-    return shape_of([keys.get("rows", ""), keys.get("columns", "")])
+        return _sizes(data[0].split())
+    return _sizes([keys.get("rows", ""), keys.get("columns", "")])
 
 
 def _matrix(kind: str, keys: dict[str, str], data: list[str]) -> np.ndarray:
     if kind == "null_matrix":
         return np.zeros((0, 0))
     if kind in ("range", "double_range"):
-        start, stop, step = np.real(numbers_in(data, 3)).tolist()
-        return spaced(start, step, stop)
+        start, stop, step = np.real(_numbers(data, 3)).tolist()
+        # Without an increment, the limit is the number of entries.
+        return spaced(start, step, stop) if step else np.full(bounded(1, stop), start)
     if not kind or not _NUMERIC.fullmatch(kind):
         raise ValueError(f"Octave's type {kind!r} is not read")
     if not kind.endswith("matrix"):
-        return numbers_in(data, 1).reshape(1, 1)
+        return _numbers(data, 1).reshape(1, 1)
     if kind == "permutation matrix":
-        shape = shape_of([keys["size"]] * 2)
-        places = [numbers_in(data, shape[0]), np.arange(shape[0]) + 1]
-        matrix = scattered(shape, np.column_stack([*places, np.ones(shape[0])]))
+        shape = _sizes([keys["size"]] * 2)
+        places = [_numbers(data, shape[0]), np.arange(shape[0]) + 1]
+        matrix = _scattered(shape, np.column_stack([*places, np.ones(shape[0])]))
         return matrix if keys["orient"] == "c" else matrix.T
     shape = _shape(keys, data)
     if "sparse" in kind:
-        (count,) = shape_of([keys["nnz"]])
-        return scattered(shape, numbers_in(data, 3 * count).reshape(count, 3))
+        (count,) = _sizes([keys["nnz"]])
+        return _scattered(shape, _numbers(data, 3 * count).reshape(count, 3))
     if "diagonal" in kind:
         places = [np.arange(min(shape)) + 1] * 2
-        return scattered(
-            shape, np.column_stack([*places, numbers_in(data, min(shape))])
-        )
+        return _scattered(shape, np.column_stack([*places, _numbers(data, min(shape))]))
     if "ndims" in keys:
-        return numbers_in(data[1:], prod(shape)).reshape(shape, order="F")
-    return numbers_in(data, prod(shape)).reshape(shape)
+        return _numbers(data[1:], prod(shape)).reshape(shape, order="F")
+    return _numbers(data, prod(shape)).reshape(shape)
+
+
+def _numbers(lines: list[str], count: int) -> np.ndarray:
+    """Flat. Octave writes a complex number as (1,2), and a missing one as NA."""
+    words = " ".join(lines).replace("NA", "nan").split()
+    if len(words) != count:
+        raise ValueError(
+            f"it has {len(words)} numbers where its size calls for {count}"
+        )
+    pairs = (re.fullmatch(r"\((.+),(.+)\)", x) or x for x in words)
+    return np.array(
+        [
+            float(x) if isinstance(x, str) else complex(*map(float, x.groups()))
+            for x in pairs
+        ]
+    )
+
+
+def _sizes(sizes: list[str]) -> tuple[int, ...]:
+    if not all(re.fullmatch(r"[0-9]{1,18}", size) for size in sizes):
+        raise ValueError(f"{' '.join(sizes)[:40]!r} is no size")
+    shape = tuple(map(int, sizes))
+    require_size(8 * prod(max(n, 1) for n in shape), "the matrix")
+    return shape
+
+
+def _scattered(shape: tuple[int, ...], entries: np.ndarray) -> np.ndarray:
+    """From rows of a row, a column and a value, counted from 1."""
+    places = np.real(entries[:, :2])
+    if not np.all((places >= 1) & (places <= shape) & (places == np.floor(places))):
+        raise ValueError("an entry lies outside the matrix")
+    matrix = np.zeros(shape, entries.dtype)
+    np.add.at(matrix, tuple(places.astype(int).T - 1), entries[:, 2])
+    return matrix

@@ -1,22 +1,39 @@
-"""A plant and its request, from the variables of a file as people save them."""
+"""A plant, from the variables of a file as people save them."""
 
-from collections.abc import Callable
+import difflib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..analysis.dead_times import delayed
 from ..model.arrays import as_numbers
-from ..model.notices import warn
 from ..model.plants.system import System
 from ..model.plants.transfer.functions import Ratios
-from ..model.structures.static import Affine, Decentralized, Pattern, Structure
+from ..model.structures.static import Structure
 from ..model.targets.regions import Region
-from .sampling import as_sampling_time, sampling_time
-from .variables import NOTES, SAMPLING_TIMES, Variables, ignored, is_empty
+from .contents import OBJECT, Unreadable
+from .requests import NOTES, misspelt_constraint, request_of
+from .sampling import TIMES, as_sampling_time, may_be_time, sampling_time
+from .variables import (
+    REQUEST,
+    Variables,
+    agreed,
+    are_mere_numbers,
+    is_empty,
+    is_square,
+    is_text,
+    no_plant,
+    plants_in,
+    several_plants,
+    shape_of,
+    spelling,
+)
 
-_REGION_KEYS = ("min_decay", "max_decay", "min_damping", "max_frequency")
-_STATION_KEYS = ("inputs", "outputs")
+# MATLAB's names, each with the shape in which it adds to the entries' dead times.
+DELAYS = {"InputDelay": (1, -1), "OutputDelay": (-1, 1), "IODelay": None}
+_KNOWN = {spelling(x): x for x in ("num", "den", *TIMES, *DELAYS, *REQUEST)}
+_REMARKS = (*NOTES, "source", "author", "date", "version", "id", "units")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,64 +51,123 @@ class Case:
 
 def as_case(
     content: dict[str, Any],
-    name: str = "",
     dt: Any = None,
+    variable: str | None = None,
     strict: bool = False,
     plant_only: bool = False,
 ) -> Case:
-    """`dt` takes the place of the file's. If `strict`, each key not read is warned of.
+    """`dt` takes the place of the file's, and `variable` names the plant.
 
-    Otherwise it is a workspace, in which `order` or `mask` may mean something else.
+    A `strict` file was written for the purpose. Any other is a workspace.
     """
-    variables = Variables(content)
-    plant, request = _plant(variables, dt, strict), {}
-    readers = {
-        "structure": lambda: _structure(variables),
-        "poles": lambda: _poles(variables.take("poles")),
-        "region": lambda: _region(variables.take("region")),
-        "order": lambda: (
-            _whole_numbers("order", variables.take("order"), 0).squeeze().tolist()
-        ),
-    }
-    for part, read in readers.items() if strict or not plant_only else ():
-        try:
-            request[part] = read()
-        except (ValueError, TypeError) as error:
-            if strict:
-                raise
-            variables.remarks.append(f"no {part} is taken from it: {error}")
+    variables = _one_plant(content, variable)
+    matrices = _matrices(variables, strict) if "A" in variables.parts else None
+    delays = {name: variables.take(name) for name in DELAYS}
+    variables.find(*TIMES)
+    dt = sampling_time(variables, strict) if dt is None else as_sampling_time(dt)
+    A, B, C, D = matrices or _realised(variables, dt is not None)
+    request = request_of(variables, strict) if strict or not plant_only else {}
     if strict:
-        notes = [variables.read(key) for key in variables.keys(*NOTES)]
+        notes = variables.find(*NOTES).values()
         request["notes"] = "\n".join(str(note) for note in notes if note)
         request["source"] = str(variables.take("source") or "")
-        variables.remarks += variables.complaints()
-    for remark in variables.remarks:
-        warn(f"{name}: {remark}")
-    return Case(plant, **request)
+    for struct in variables.structs if variable is None else ():
+        for key, value in variables.beside(struct).items():
+            if (
+                key not in variables.used
+                and spelling(key) not in _REMARKS
+                and not may_be_time(key)
+            ):
+                _require_harmless(variables, key, value, strict, bool(request))
+    return Case(_with_dead_time(System(A, B, C, D, dt), delays), **request)
 
 
-def _whole_numbers(name: str, value: Any, default: Any = ()) -> np.ndarray:
-    numbers = as_numbers(name, default if value is None else value)
-    if np.any(numbers % 1):
-        raise ValueError(f"{name} must be whole numbers, but it is {numbers.squeeze()}")
-    return numbers.astype(int)
+def _one_plant(content: dict[str, Any], variable: str | None) -> Variables:
+    if not (plants := plants_in(content, variable)):
+        raise no_plant(content, variable)
+    first, *others = plants
+    if rivals := [x.name for x in others if not _is_conversion(x, first)]:
+        raise several_plants([first.name, *rivals])
+    first.used.update(key for x in others for key in x.used)
+    if variable is None and "A" in first.parts and not shape_of(first.dynamics):
+        larger = [k for k, x in first.inner.items() if is_square(x) or x is OBJECT]
+        if larger and are_mere_numbers(first):
+            raise ValueError(
+                f"the plant may be the numbers a and b, or be in {larger[0]}: save its "
+                f"matrices as A and B, or pass variable={first.name!r}"
+            )
+    return first
 
 
-def _plant(variables: Variables, dt: Any, strict: bool) -> System:
-    def timed(dynamics: np.ndarray, poles: Callable[[], np.ndarray]) -> float | None:
-        if dt is None:
-            return sampling_time(variables, dynamics, poles, strict)
-        variables.used.update(variables.keys("dt", "Ts", *SAMPLING_TIMES))
-        return as_sampling_time(dt)
+def _is_conversion(ratio: Variables, plant: Variables) -> bool:
+    """Whether num and den are what ss2tf makes of the plant's matrices."""
+    if (
+        "num" not in ratio.parts
+        or "A" not in plant.parts
+        or ratio.inner is not plant.inner
+    ):
+        return False
+    if isinstance(ratio.dynamics, Unreadable):
+        return True
+    systems = System(*_matrices(plant, False)), System(*_realised(ratio, False))
+    points = np.geomspace(1e-6, 1e6, 13) * (0.3 + 1j)
+    G, H = (
+        np.array(
+            [
+                x.C @ np.linalg.solve(s * np.eye(x.n_states) - x.A, x.B) + x.D
+                for s in points
+            ]
+        )
+        for x in systems
+    )
+    return G.shape == H.shape and np.allclose(G, H, 1e-6, 1e-9 * np.median(abs(G)))
 
-    if polynomials := variables.polynomials():
-        num, den = _entries(*polynomials)
-        every = [x for row in den for x in row]
-        step = timed(every[0], lambda: np.concatenate([np.roots(x) for x in every]))
-        return System(*Ratios(num, den, step is not None).realise(), step)
-    matrices = _matrices(variables, strict)
-    A = np.asarray(System(*matrices).A)
-    return System(*matrices, timed(A, lambda: np.linalg.eigvals(A)))
+
+def _require_harmless(
+    variables: Variables, key: str, value: Any, strict: bool, with_request: bool
+) -> None:
+    """Of a variable that is not read, and may have been meant to be."""
+    meant = misspelt_constraint(key, value) if with_request else None
+    if spelling(key) in ("delay", "deadtime", "timedelay") and np.any(value):
+        meant = "InputDelay"
+    elif strict and not meant:
+        near = difflib.get_close_matches(spelling(key), _KNOWN, 1, cutoff=0.8)
+        meant = _KNOWN[near[0]] if near else None
+    remark = is_text(value) and not str(value).lower().startswith("discrete")
+    if meant or (
+        strict and not (remark or is_empty(value) or repr(value) in ("0", "0.0"))
+    ):
+        advice = (
+            f"did you mean {meant!r}? If not, remove it"
+            if meant
+            else "move it into 'notes'"
+        )
+        raise ValueError(
+            f"the key {key!r} is not read: {advice}, or pass variable={variables.name!r} "
+            "to pass over all that is not read"
+        )
+
+
+def _with_dead_time(plant: System, delays: dict[str, Any]) -> Any:
+    """As in MATLAB, a discrete plant's is counted in samples."""
+    total = np.zeros((plant.n_outputs, plant.n_inputs))
+    for name, shape in DELAYS.items():
+        times = np.asarray(
+            as_numbers(name, 0 if delays[name] is None else delays[name])
+        )
+        times = times.reshape(shape) if shape else np.atleast_2d(times)
+        if times.ndim > 2 or any(
+            k not in (1, n) for k, n in zip(times.shape, total.shape, strict=True)
+        ):
+            raise ValueError(f"{name} does not fit the plant's inputs and outputs")
+        total += times
+    return delayed(plant, total * (plant.dt or 1)) if total.any() else plant
+
+
+def _realised(variables: Variables, discrete: bool) -> Any:
+    keys = (variables.parts[x] for x in ("num", "den"))
+    num, den = (agreed({key: variables.inner[key]}) for key in keys)
+    return Ratios(*_entries(num, den), discrete).realise()
 
 
 def _entries(num: Any, den: Any) -> tuple[list[Any], list[Any]]:
@@ -128,34 +204,50 @@ def _polynomials(name: str, value: Any) -> list[list[np.ndarray]]:
     return [[flat(row)] for row in value]
 
 
-def _matrices(variables: Variables, strict: bool) -> tuple[Any, Any, Any, Any]:
-    keys = variables.matrix_keys()
-    found = {k: x for k in keys if (x := variables.read(keys[k])) is not None}
-    if keys.get("A") == "A" and not strict:
-        variables.remarks += [
-            f"{keys[k]!r} is taken as {k}: if it is not, save the file without it"
-            for k in "CD"
-            if k in found and keys[k] != k
-        ]
-    for name in "AB":
-        if name not in found:
-            raise ValueError(f"the matrix {name} is empty")
+def _matrix_keys(plant: Variables, strict: bool) -> dict[str, str]:
+    """C and D must be told from a damping c or d. Each follows the case of the matrix
+    before it, and a name in the other case must fit as a matrix."""
+    keys, shape = dict(plant.parts), shape_of(plant.dynamics)
+    shapes = {
+        key.strip(): shape_of(x) for key, x in plant.inner.items() if not is_empty(x)
+    }
+    ports = np.prod(shapes.get(keys["B"], ())) ** 2
+    for before, upper in ("B", "C"), ("C", "D"), ("A", "E"):
+        lower = upper.lower()
+        usual = lower in shapes and keys.get(before, keys["B"]).islower()
+        own = shapes.get(lower, ())
+        fits = {"C": bool(set(own) & set(shape)), "D": 1 < np.prod(own) <= ports}
+        if usual and (own or not shapes.get(upper)):
+            keys[upper] = lower
+        elif upper in shapes:
+            keys[upper] = upper
+        elif fits.get(upper):
+            keys[upper] = lower
+            if not strict and set(plant.strangers(plant.inner)) - set("CDcd"):
+                raise ValueError(
+                    f"{lower!r} may or may not be {upper}: save a matrix named {upper}"
+                )
+    return keys
+
+
+def _matrices(plant: Variables, strict: bool) -> tuple[Any, Any, Any, Any]:
+    inner = {key.strip(): x for key, x in plant.inner.items()}
+    keys = _matrix_keys(plant, strict)
+    found = {name: agreed({key: inner[key.strip()]}) for name, key in keys.items()}
+    if empty := [name for name in "AB" if found[name] is None]:
+        raise ValueError(f"the matrix {empty[0]} is empty")
     A, B, C, D = (
         np.asarray(as_numbers(x, found[x])) if x in found else None for x in "ABCD"
     )
     assert A is not None and B is not None
     n = len(np.atleast_1d(A))
-    if n == 1 and not strict and (others := variables.larger_than_numbers()):
-        variables.remarks.append(
-            f"the numbers {keys['A']} and {keys['B']} are taken as the plant, and not "
-            f"{', '.join(others[:5])}: name the plant's matrices A and B"
-        )
-    if "E" in found and np.shape(found["E"]) != A.shape:
-        variables.used.discard(keys["E"])
+    if "E" in found and shape_of(found["E"]) != shape_of(A):
+        del keys["E"]
     elif "E" in found and not np.array_equal(np.atleast_2d(found["E"]), np.eye(n)):
         raise ValueError(
             "it has a descriptor matrix E: save inv(E) A and inv(E) B, without E"
         )
+    plant.used.update(key for key in plant.inner if key.strip() in keys.values())
     # A MAT file has no flat arrays, so a vector may come as a row or as a column.
     if n > 1 and B.shape == (1, n):
         B = B.T
@@ -164,66 +256,3 @@ def _matrices(variables: Variables, strict: bool) -> tuple[Any, Any, Any, Any]:
     if D is not None and D.ndim == 2 and 1 in D.shape and D.shape[1:] != B.shape[1:]:
         D = D.ravel()
     return A, B, C, D
-
-
-def _structure(variables: Variables) -> Structure | None:
-    mask, fixed = variables.take("mask"), variables.take("fixed")
-    if mask is not None:
-        return Pattern(mask, fixed)
-    if fixed is not None:
-        raise ValueError("fixed needs a mask that says which entries are free")
-    if (basis := variables.take("basis")) is not None:
-        basis, offset = as_numbers("basis", basis), variables.take("offset")
-        return Affine(np.zeros(basis.shape[1:]) if offset is None else offset, basis)
-    if (stations := variables.take("stations")) is None:
-        return None
-    stations = [stations] if isinstance(stations, dict) else stations
-    if not isinstance(stations, list) or not all(
-        isinstance(x, dict) and x.keys() >= set(_STATION_KEYS) for x in stations
-    ):
-        raise ValueError(
-            'stations must be a list such as [{"inputs": [0], "outputs": [0, 1]}]'
-        )
-    others = dict.fromkeys(k for x in stations for k in x if k not in _STATION_KEYS)
-    variables.remarks += [
-        f"in stations, {ignored(k, _STATION_KEYS)}" for k in others if k not in NOTES
-    ]
-    return Decentralized(
-        [_whole_numbers(key, x[key]).ravel().tolist() for key in _STATION_KEYS]
-        for x in stations
-    )
-
-
-def _poles(value: Any) -> np.ndarray | None:
-    if value is None:
-        return None
-    if isinstance(value, np.ndarray):
-        return as_numbers("poles", value, allow_complex=True).squeeze() + 0j
-    entries = value if isinstance(value, list) else [value]
-    pairs = [z if isinstance(z, list) else [z, 0] for z in entries]
-    if not pairs or any(len(z) != 2 or isinstance(z[0], str) for z in pairs):
-        raise ValueError(
-            "poles must be a list of numbers or of [real, imaginary] pairs"
-        )
-    real, imag = as_numbers("poles", pairs).T
-    return real + 1j * imag
-
-
-def _region(value: Any) -> Region | None:
-    if value is None:
-        return None
-    if not isinstance(value, dict):
-        raise ValueError('region must be an object such as {"min_decay": 1}')
-    bounds = {name: np.squeeze(x) for name, x in value.items() if not is_empty(x)}
-    # Keerthi and Phatak state a region by its real parts and its half angle.
-    for theirs, ours, convert in (
-        ("max_real", "min_decay", np.negative),
-        ("min_real", "max_decay", np.negative),
-        ("half_angle_deg", "min_damping", lambda angle: np.cos(np.radians(angle))),
-    ):
-        if theirs in bounds and ours not in bounds:
-            bounds[ours] = convert(as_numbers(theirs, bounds.pop(theirs)))
-    for name in bounds:
-        if name not in _REGION_KEYS:
-            raise ValueError(f"region has {name!r}; use only {', '.join(_REGION_KEYS)}")
-    return Region(**bounds)

@@ -1,142 +1,153 @@
-"""Matrices as CSV or plain text, one a file, as spreadsheets and programs save them."""
+"""Numbers in rows, as spreadsheets, programs and instruments write them."""
 
-from collections.abc import Callable
-from functools import partial
-from pathlib import Path
-from typing import Any, TypeAlias
+import csv
+import re
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from ..model.notices import warn
-from .contents import Unreadable
-from .entries import is_matrix_market, parse_matrix_market
-from .formats import content_of
-from .layouts import Reading, readings_of, thousands_column, without_thin_spaces
-from .octave import is_octave_text, parse_octave_text
-from .text import decode, plain
-
-_Shapes: TypeAlias = dict[str, set[tuple[int, ...]]]
-
-
-def read_tables(
-    paths: dict[str, Path], decimal: str | None = None, states: int = 0
-) -> dict[str, np.ndarray]:
-    """The matrices A, B, C and D, or num and den, of one plant.
-
-    A line such as 0,5 is one number or two. The matrix's shape settles which, or else
-    the way in which the other files are written, or else it is refused. `states` stands
-    for an A that is no file.
-    """
-    shapes: _Shapes = {"A": {(states, states)}} if states else {}
-    tables: dict[str, dict[str, Reading]] = {}
-    described: dict[str, np.ndarray] = {}
-    for name, path in paths.items():
-        fits = partial(_fits, name, shapes)
-        try:
-            text = plain(without_thin_spaces(decode(content_of(path))))
-            if (matrix := _described(name, text)) is not None:
-                described[name], shapes[name] = matrix, {matrix.shape}
-                continue
-            found = readings_of(_with_thousands(path, text, decimal, fits), decimal)
-            found = {mark: _unnumbered(x, fits) for mark, x in found.items()}
-        except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-        fitting = {mark: x for mark, x in found.items() if fits(x.matrix)}
-        # Where none fits, the plant's own check will name the shape.
-        tables[name] = fitting or dict([next(iter(found.items()))])
-        if all(x.numbered for x in tables[name].values()):
-            warn(f"{path}: the first row is skipped, as the numbers of the columns")
-        if all(doubts := [x.doubt for x in tables[name].values()]):
-            warn(f"{path}: {doubts[0]}")
-        shapes[name] = {x.matrix.shape for x in tables[name].values()}
-    marks = {_mark_shown(readings) for readings in tables.values()} - {None}
-    if len(marks) > 1:
-        commas = [name for name, x in tables.items() if _mark_shown(x) == ","]
-        warn(
-            f"{paths[commas[0]]} is read with decimal commas, though others have points"
-        )
-    return described | {
-        name: _settled(paths[name], x, marks) for name, x in tables.items()
-    }
-
-
-def _described(name: str, text: str) -> np.ndarray | None:
-    """The matrix of a file whose header says how to read it."""
-    if is_matrix_market(text):
-        return parse_matrix_market(text)
-    if not is_octave_text(text):
-        return None
-    variables = parse_octave_text(text)
-    if len(variables) > 1 and name not in variables:
-        raise ValueError(f"it holds {', '.join(variables)}, and no {name}")
-    matrix = variables.get(name, next(iter(variables.values())))
-    if isinstance(matrix, Unreadable):
-        raise ValueError(matrix)
-    if not isinstance(matrix, np.ndarray) or matrix.ndim != 2:
-        raise ValueError("its variable is not a matrix")
-    return matrix
-
-
-def _with_thousands(
-    path: Path, text: str, decimal: str | None, fits: Callable[[np.ndarray], bool]
-) -> str:
-    """The text, or its one column if 1 000 on a line is one number and not two."""
-    numbers = thousands_column(text, decimal)
-    if not numbers or not fits(np.zeros((len(numbers), 1))):
-        return text
-    example = next(x for x in numbers if " " in x)
-    # Nobody writes 000 or 050 as a number of its own.
-    if any(" 0" in x for x in numbers):
-        # The semicolon shows that a comma is a decimal mark.
-        return "\n".join(x.replace(" ", "") + ";" for x in numbers)
-    advice = f"if {example!r} is one number, remove its spaces"
-    if any("," in x for x in numbers):
-        raise ValueError(f"it is ambiguous: {advice}, and if not, part cells with ;")
-    warn(f"{path}: spaces are taken to part its cells: {advice}")
-    return text
-
-
-def _fits(name: str, known: _Shapes, matrix: np.ndarray) -> bool:
-    rows, columns = matrix.shape
-    states = {n for n, _ in known.get("A", ())}
-    return {
-        "A": rows == columns,
-        "B": rows in states or (rows == 1 and columns in states),
-        "C": columns in states or (columns == 1 and rows in states),
-        "D": True,
-    }.get(name, 1 in matrix.shape)
-
-
-def _unnumbered(reading: Reading, fits: Callable[[np.ndarray], bool]) -> Reading:
-    matrix = reading.matrix
-    spare = reading.numbered and fits(matrix[1:])
-    if spare and not fits(matrix):
-        return reading._replace(matrix=matrix[1:])
-    if spare and matrix.shape[1] > 1:
-        raise ValueError(
-            "its first row may be the columns' numbers: delete it if so, and else write "
-            "0.0 for its 0"
-        )
-    return reading._replace(numbered=False)
-
-
-def _mark_shown(readings: dict[str, Reading]) -> str | None:
-    """The decimal mark that a file proves, or that its delimiter makes plain."""
-    (mark, first), *others = readings.items()
-    if not others and np.any(first.matrix != np.floor(first.matrix)):
-        return mark
-    delimiters = {x.delimiter for x in readings.values()}
-    return {",": ".", ";": ","}.get(delimiters.pop()) if len(delimiters) == 1 else None
-
-
-def _settled(path: Path, readings: dict[str, Reading], marks: set[Any]) -> np.ndarray:
-    first, last = (list(readings.values())[k].matrix for k in (0, -1))
-    if np.array_equal(first, last):
-        return first
-    if len(marks) == 1 and first.shape != last.shape:
-        return readings[next(iter(marks))].matrix
-    raise ValueError(
-        f"{path} is ambiguous, and may begin {first[:2, :4].tolist()} or "
-        f"{last[:2, :4].tolist()}: name its decimal mark, with --decimal point or "
-        "--decimal comma"
+T = TypeVar("T")
+# By decimal mark: the delimiters that go with it, and the marks that group thousands.
+# The rows of a single column have no delimiter.
+_DELIMITERS = {".": [*"\t;|, "], ",": [*"\t;|", "", *" ,"]}
+_GROUPING = {".": ",' ", ",": ".' "}
+_NUMBERS = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{groups}]\d{{3}})+|\d+)(?:[{mark}]\d+|\.(?!\d))?"
+        rf"|[{mark}]\d+)(?:[ed][+-]?\d+)?",
+        re.IGNORECASE,
     )
+    for mark, groups in _GROUPING.items()
+}
+_FAILED = (
+    r"[+-]?(?:nan|inf(?:inity)?|n/?a|null|none)\b|#(?:[a-z/0]+[!?]|n/a|##+(?=[,;\t]))"
+)
+# A number, one with a slip in it, or what stands where one failed. None is a title.
+_FIGURE = re.compile(rf"{_FAILED}|\W?[.,]?\d[\d.,' ]*+(?:[ed][+-]?\d+)?\S{{0,3}}", re.I)
+_COMMENT = re.compile(rf"\s*(?!{_FAILED})(?:[#%!]|//|```|sep=.\s*$)", re.IGNORECASE)
+
+
+class Table(NamedTuple):
+    headings: list[list[str]]
+    """The cells of each line above the rows, comments included."""
+    rows: dict[int, list[str]]
+    """By the numbers of their lines."""
+    delimiter: str
+    mark: str
+    width: int
+    """Up to the last column that is not empty."""
+
+    def numbers(self, columns: Iterable[int]) -> np.ndarray:
+        columns = list(columns)
+        return np.array(
+            [[self._number(line, k) for k in columns] for line in self.rows]
+        )
+
+    def _number(self, line: int, column: int) -> float:
+        # A row that has lost a cell may have shifted the others.
+        if len(row := self.rows[line]) < self.width:
+            raise ValueError(
+                f"line {line} has {len(row)} cell(s), and other lines have more"
+            )
+        if not _NUMBERS[self.mark].fullmatch(cell := row[column]):
+            raise ValueError(f"line {line} has {cell[:40]!r} in place of a number")
+        # Neither 1 000,5 nor 1,000.5 may be cut in two.
+        cut = self.delimiter == " " and column and re.match(r"0\d\d(?!\d)", cell)
+        if cut or (self.delimiter == "," != self.mark and " " in cell):
+            raise ValueError(
+                f"line {line}: spaces seem to group thousands: remove them"
+            )
+        digits = re.sub(f"[{_GROUPING[self.mark]}]", "", cell).replace(",", ".")
+        return float(digits.lower().replace("d", "e"))
+
+
+def is_figure(cell: str) -> bool:
+    return bool(_FIGURE.fullmatch(cell))
+
+
+def readings(
+    text: str, decimal: str | None, read: Callable[[Table], T]
+) -> list[tuple[Table, T]]:
+    """What `read` makes of the text, by each convention under which it makes sense.
+
+    A convention is a delimiter with a decimal mark. None is preferred, so the caller must
+    refuse readings that differ. `decimal` is "point" or "comma", if the user knows.
+    """
+    if decimal not in (None, "point", "comma"):
+        raise ValueError(f"decimal must be 'point' or 'comma', but it is {decimal!r}")
+    lines = {k: x for k, x in enumerate(text.split("\n"), 1) if x.strip(' \t,;|"=')}
+    data = [x for x in lines.values() if not _COMMENT.match(x)]
+    if not any(re.search(r"\d", x) for x in data):
+        raise ValueError("it holds no numbers")
+    # A point is no thousands mark in a file that shows no other sign of that custom.
+    either = any(re.search(r"\d(?:[,;]| \d{3})", x) for x in data)
+    found, errors = [], []
+    for mark in {"point": ".", "comma": ",", None: ".," if either else "."}[decimal]:
+        for delimiter in _DELIMITERS[mark]:
+            # Commas can play both parts only where the cells are quoted.
+            doubled = delimiter == mark and '"' not in text
+            if doubled or delimiter not in " ".join(["", *data[-3:]]):
+                continue
+            table = _table(lines, delimiter, mark)
+            try:
+                found.append((table, read(table)))
+                break
+            except ValueError as error:
+                cells = (x for row in table.rows.values() for x in row)
+                errors.append(
+                    (sum(bool(_NUMBERS[mark].fullmatch(x)) for x in cells), error)
+                )
+    if not found:
+        # The reading that finds the most numbers has the true cause.
+        raise max(errors, key=lambda x: x[0])[1]
+    return found
+
+
+def ambiguous(first: np.ndarray, other: np.ndarray) -> ValueError:
+    return ValueError(
+        f"it is ambiguous, and may begin {first[:2, :4].tolist()} or "
+        f"{other[:2, :4].tolist()}: pass decimal='point' or "
+        "decimal='comma'"
+    )
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        # A unit in brackets belongs to the name before it.
+        cells = re.findall(r'"[^"]*"|\S+(?:\s++[(\[][^()\[\]]*[)\]])?', line)
+    else:
+        try:
+            (cells,) = csv.reader(
+                [line], delimiter=delimiter or "\x1f", skipinitialspace=True
+            )
+        except csv.Error:
+            cells = [line]
+    return [cell.strip().strip('"') for cell in cells]
+
+
+def _table(lines: dict[int, str], delimiter: str, mark: str) -> Table:
+    """A row that is damaged, or has a label, must not pass for a title."""
+    rows = {k: _cells(x, delimiter) for k, x in lines.items() if not _COMMENT.match(x)}
+    words = {k: [x for x in row if x] for k, row in rows.items()}
+    if loose := delimiter == " " or len(rows[max(rows)]) == 1:
+        words = {k: re.findall(r"[^\s,;|]+", " ".join(row)) for k, row in rows.items()}
+    numeric = [
+        k for k, x in words.items() if x and 2 * sum(map(is_figure, x)) >= len(x)
+    ]
+    unlabelled = [k for k in numeric if is_figure(words[k][0])]
+    start = min(unlabelled or numeric or [max(rows)])
+    for line in reversed([k for k in rows if k < start]):
+        if not any(map(is_figure, words[line])) or (line not in numeric and loose):
+            break
+        start = line
+    # A heading may be written as a comment, but Keysight names a column #.
+    above = (
+        x if x[1:2] == delimiter != " " else x.lstrip("#%! ")
+        for k, x in lines.items()
+        if k < start
+    )
+    headings = [_cells(x, delimiter) for x in above if x]
+    rows = {k: x for k, x in rows.items() if k >= start and [x] != headings[-1:]}
+    filled = (k + 1 for row in rows.values() for k, cell in enumerate(row) if cell)
+    return Table(headings, rows, delimiter, mark, max(filled, default=0))

@@ -1,40 +1,18 @@
-"""Which of a file's variables are the plant and its request.
+"""Which of a file's variables are the plant. A workspace may hold much else."""
 
-A workspace holds much else, which is passed over. A JSON file is written by hand or for
-the purpose, so there each key that is not read gets a warning.
-"""
-
-import difflib
 import re
 from collections.abc import Iterator
-from math import prod
 from typing import Any
 
 import numpy as np
 
-from .contents import Timings, Unreadable, Workspace
+from .contents import MAX_DEPTH, Unreadable
 
 REQUEST = ("mask", "fixed", "stations", "offset", "basis", "poles", "region", "order")
-NOTES = ("notes", "note", "name", "title", "about", "description", "comment")
-SAMPLING_TIMES = (
-    *("sample_time", "sampling_time", "sample_period", "sampling_period"),
-    *("sample_interval", "sampling_interval", "T_samp", "T_sample", "T_sampling"),
-)
 _POLYNOMIALS = {"num": ("num", "numerator"), "den": ("den", "denominator")}
-_KNOWN = (
-    *"ABCD",
-    "num",
-    "den",
-    "dt",
-    "Ts",
-    "source",
-    *REQUEST,
-    *NOTES,
-    *SAMPLING_TIMES,
-)
 
 
-def _spelling(key: str) -> str:
+def spelling(key: str) -> str:
     """Without case or underscores, though T_s need not be Ts."""
     bare = re.sub(r"[\s_-]", "", key).lower()
     return bare if len(bare) > 2 else key.strip().lower()
@@ -44,7 +22,13 @@ def is_empty(value: Any) -> bool:
     return value.size == 0 if isinstance(value, np.ndarray) else value in (None, [])
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def is_text(value: Any) -> bool:
+    if isinstance(value, list | np.ndarray):
+        return all(map(is_text, getattr(value, "flat", value)))
+    return isinstance(value, str) and not isinstance(value, Unreadable)
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
     """Without axes of length 1, which a MAT file adds. Text and structs have none."""
     try:
         return tuple(n for n in np.shape(value) if n != 1)
@@ -52,187 +36,122 @@ def _shape(value: Any) -> tuple[int, ...]:
         return (-1,)
 
 
+def is_square(value: Any) -> bool:
+    return len(shape := shape_of(value)) == 2 and shape[0] == shape[1]
+
+
 class Variables:
-    """Those of the struct that holds the plant, and those around it."""
+    """One plant of a file, with the variables of its struct and of those around it."""
 
-    def __init__(self, variables: dict[str, Any]):
-        *outer, holder = _path_to_plant(variables)
-        self.inner = {key.strip(): x for key, x in holder.items()}
-        self.values = dict(self.inner)
-        self.used: set[str] = set()
-        self.shadowed: list[str] = []
-        scripted = [x for x in (*outer, holder) if isinstance(x, Workspace)]
-        self.remarks = [remark for x in scripted for remark in x.remarks]
-        self.timings = scripted[0].timings if scripted else Timings()
-        # A sampling time or a request may stand beside the struct.
-        for parent, child in reversed(
-            list(zip(outer, [*outer[1:], holder], strict=False))
-        ):
-            hidden = {*map(_spelling, self.values), *"abcde", "num", "den"}
-            hidden |= {"dt", "ts"} if hidden & {"dt", "ts"} else set()
-            for key, x in parent.items():
-                if any(item is child for item in _items(x)):
-                    continue
-                if _spelling(key) in hidden:
-                    self.shadowed.append(key)
-                else:
-                    self.values[key.strip()] = x
+    def __init__(self, name: str, structs: list[dict[str, Any]], parts: dict[str, str]):
+        self.name, self.structs = name, structs
+        self.parts = parts
+        """The variable that holds each of A and B, or of num and den."""
+        self.inner = structs[-1]
+        self.used = set(parts.values())
 
-    def read(self, key: str) -> Any:
-        """The variable of exactly this name; None if it is empty."""
-        self.used.add(key)
-        if isinstance(value := self.values[key], Unreadable):
-            raise ValueError(value)
-        return None if is_empty(value) else value
+    @property
+    def dynamics(self) -> Any:
+        return self.inner[self.parts.get("A") or self.parts["den"]]
 
-    def keys(self, *names: str) -> list[str]:
-        """Those spelt as one of the names, whatever their case and underscores."""
-        return [key for key in self.values if _spelling(key) in map(_spelling, names)]
+    def beside(self, struct: dict[str, Any]) -> dict[str, Any]:
+        """What it holds besides the way to the plant."""
+        way = set(map(id, self.structs))
+        return {k: x for k, x in struct.items() if way.isdisjoint(map(id, _items(x)))}
+
+    def find(self, *names: str) -> dict[str, Any]:
+        """The variables of these names, from the innermost struct that has any."""
+        spellings = set(map(spelling, names))
+        for struct in map(self.beside, reversed(self.structs)):
+            if found := {k: x for k, x in struct.items() if spelling(k) in spellings}:
+                self.used.update(found)
+                return found
+        return {}
 
     def take(self, *names: str) -> Any:
-        """The one value of these names, or None."""
-        return self.take_keys(self.keys(*names))
+        return agreed(self.find(*names))
 
-    def take_keys(self, keys: list[str]) -> Any:
-        return _agreed({k: x for k in keys if (x := self.read(k)) is not None})
-
-    def polynomials(self) -> list[Any] | None:
-        """num and den, if they and no matrices are the plant."""
-        if _has_true_matrices(self.inner) or not _has_polynomials(self.inner):
-            return None
-        return [self.take(*names) for names in _POLYNOMIALS.values()]
-
-    def matrix_keys(self) -> dict[str, str]:
-        """The variable that holds each of A, B, C, D and E, where one does.
-
-        It must be told from a damping d or a friction b. So upper case wins, unless it
-        is a number and the lower case a matrix that fits. A lower-case name that stands
-        alone must fit, or follow another matrix in lower case.
-        """
-        keys: dict[str, str] = {}
-        shapes: dict[str, tuple[int, ...]] = {}
-        for upper, lower in zip("ABCDE", "abcde", strict=True):
-            big, small = self.inner.get(upper), self.inner.get(lower)
-            fits = _fits(upper, _shape(small), shapes)
-            self.used |= {x for x in (upper, lower) if is_empty(self.inner.get(x))}
-            if is_empty(big) and is_empty(small):
-                key = None
-            elif is_empty(big):
-                usual = upper in "AB" or any(map(str.islower, keys.values()))
-                key = lower if fits or usual else None
-            else:
-                if fits and upper in "AE" and _shape(big) == _shape(small):
-                    _agreed({upper: big, lower: small})
-                several = upper == "A" or shapes.get("A")
-                displaced = fits and several and upper != "D" and not _shape(big)
-                displaced = displaced and not isinstance(big, Unreadable)
-                key = lower if displaced else upper
-            if key:
-                keys[upper], shapes[upper] = key, _shape(self.inner[key])
-            elif not _shape(small) and np.all(small == 0):
-                self.used.add(lower)
-        return keys
-
-    def larger_than_numbers(self) -> list[str]:
-        """The square matrices and the models, which a plant of mere numbers may hide."""
+    def strangers(self, struct: dict[str, Any]) -> list[str]:
+        """Its variables that are neither text nor part of the plant or of its request."""
         return [
             key
-            for key, x in self.values.items()
-            if isinstance(x, Workspace) or _fits("A", _shape(x), {})
+            for key, x in self.beside(struct).items()
+            if not (key in self.used or spelling(key) in REQUEST or is_text(x))
         ]
 
-    def complaints(self) -> Iterator[str]:
-        read = {_spelling(x) for x in self.values if x in self.used}
-        for key in self.shadowed:
-            yield f"the key {key!r} is ignored, since it stands outside the plant"
-        for key in (x for x in self.values if x not in self.used):
-            if _spelling(key) in read:
-                yield f"the key {key!r} is ignored, since another takes its place"
-            else:
-                yield ignored(key, _KNOWN)
 
-
-def _fits(name: str, shape: tuple[int, ...], known: dict[str, tuple[int, ...]]) -> bool:
-    """Whether an array, and no mere number, could be this matrix beside those known."""
-    n = (known.get("A") or (1,))[0]
-    if name == "D":
-        inputs, outputs = (prod(known[k]) / n if k in known else n for k in "BC")
-        return bool(shape) and 0 < prod(shape) <= inputs * outputs
-    square = len(shape) == 2 and shape[0] == shape[1]
-    others = bool(shape) and (n in shape or n == 1)
-    return {"A": square, "E": shape == (n, n)}.get(name, others)
-
-
-def ignored(key: str, known: tuple[str, ...]) -> str:
-    if key in known:
-        return f"the key {key!r} is ignored, since it does not go with the others"
-    # Any short word is near a single letter.
-    names = {_spelling(x): x for x in known if len(x) > 1 or len(key) == 1}
-    near = difflib.get_close_matches(_spelling(key), names, 1, cutoff=0.7)
-    hint = f"did you mean {names[near[0]]!r}?" if near else "jaxpole has no use for it"
-    return f"the key {key!r} is ignored: {hint}"
-
-
-def _agreed(found: dict[str, Any]) -> Any:
-    first: Any = next(iter(found.values()), None)
-    for key, value in found.items():
-        if value is not first and not np.array_equal(first, value):
-            raise ValueError(
-                f"{key} appears twice, in different spellings ({', '.join(found)}) and "
-                "with different values"
-            )
-    return first
-
-
-def _has_matrices(variables: dict[str, Any]) -> bool:
-    return {"a", "b"} <= set(map(_spelling, variables))
-
-
-def _has_polynomials(variables: dict[str, Any]) -> bool:
-    keys = set(map(_spelling, variables))
-    return all(keys & set(names) for names in _POLYNOMIALS.values())
+def agreed(found: dict[str, Any]) -> Any:
+    """The one value of these variables; None if they are empty."""
+    values = [x for x in found.values() if not is_empty(x)]
+    for value in values:
+        if isinstance(value, Unreadable):
+            raise ValueError(value)
+        if value is not values[0] and not np.array_equal(value, values[0]):
+            raise ValueError(f"{' and '.join(found)} differ, though they mean the same")
+    return values[0] if values else None
 
 
 def _items(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _path_to_plant(variables: dict[str, Any]) -> list[dict[str, Any]]:
-    """The structs from the file down to the one that holds A and B, or num and den."""
-    level, paths = [("the file", [variables])], []
-    while level:
-        paths.append(level)
-        level = [
-            (f"{key}[{k}]" if isinstance(value, list) else key, [*path, x])
-            for _, path in level
-            for key, value in path[-1].items()
-            for k, x in enumerate(_items(value))
-            if isinstance(x, dict)
-        ]
+def _plants(prefix: str, structs: list[dict[str, Any]]) -> Iterator[Variables]:
+    keys = {key.strip(): key for key in structs[-1]}
+    for a, bs in ("A", "Bb"), ("a", "bB"):
+        inputs = [keys[b] for b in bs if b in keys]
+        if a in keys and inputs:
+            # A friction B gives way to a vector b.
+            b = max(inputs, key=lambda b: _may_be_array(structs[-1][b]))
+            yield Variables(prefix + a, structs, {"A": keys[a], "B": b})
+    named = {
+        x: k
+        for k in keys.values()
+        for x in _POLYNOMIALS
+        if spelling(k) in _POLYNOMIALS[x]
+    }
+    if len(named) == 2:
+        yield Variables(prefix + "num", structs, named)
+    for key, value in structs[-1].items() if len(structs) < MAX_DEPTH else ():
+        for k, x in enumerate(_items(value)):
+            if isinstance(x, dict):
+                place = f"[{k}]" * isinstance(value, list)
+                yield from _plants(f"{prefix}{key}{place}.", [*structs, x])
+
+
+def _may_be_array(value: Any) -> bool:
+    return isinstance(value, Unreadable) or bool(shape_of(value))
+
+
+def plants_in(content: dict[str, Any], variable: str | None = None) -> list[Variables]:
+    """All, or those that `variable` names by their A, their num or their struct."""
+    plants = list(_plants("", [content]))
+    if variable is not None:
+        return [x for x in plants if variable in (x.name, x.name.rpartition(".")[0])]
     # Two numbers a and b are a plant only where nothing else is.
-    for holds in (_has_true_matrices, _has_polynomials, _has_matrices):
-        for level in paths:
-            found = [(name, path) for name, path in level if holds(path[-1])]
-            if len(found) > 1:
-                names = ", ".join(name for name, _ in found)
-                raise ValueError(
-                    f"it holds several plants, {names}: keep one, or give it as A and B, "
-                    "or num and den"
-                )
-            if found:
-                return found[0][1]
-    keys = set(map(_spelling, variables))
+    plain = [x for x in plants if not are_mere_numbers(x)]
+    return plain or plants
+
+
+def are_mere_numbers(plant: Variables) -> bool:
+    usual = "num" in plant.parts or plant.parts == {"A": "A", "B": "B"}
+    return not (usual or is_square(plant.dynamics))
+
+
+def no_plant(content: dict[str, Any], variable: str | None) -> ValueError:
+    keys = set(map(spelling, content))
     pairs = {"a": "the matrix B", "num": "den", "den": "num"}
     missing = next((x for key, x in pairs.items() if key in keys), "the matrix A")
+    missing = missing if variable is None else f"a plant named {variable!r}"
     # The plant may be in what could not be read.
-    unread = [x for x in variables.values() if isinstance(x, Unreadable)]
-    found = ", ".join(variables) or "nothing"
-    raise ValueError(
+    unread = [x for x in content.values() if isinstance(x, Unreadable)]
+    found = ", ".join(content) or "nothing"
+    return ValueError(
         "; ".join([f"{missing} is missing", f"found {found}", *unread[:1]])
     )
 
 
-def _has_true_matrices(variables: dict[str, Any]) -> bool:
-    named = {key.strip(): x for key, x in variables.items()}
-    square = any(len(_shape(named.get(key))) == 2 for key in "Aa")
-    return _has_matrices(variables) and (square or {"A", "B"} <= named.keys())
+def several_plants(names: list[str]) -> ValueError:
+    return ValueError(
+        f"it holds several plants, {', '.join(names[:9])}: name the one that you mean, "
+        f"as in variable={names[0]!r}"
+    )

@@ -199,28 +199,28 @@ def test_a_sampled_plant_is_not_stabilised_as_a_continuous_one(write, capsys):
 
 
 @pytest.mark.parametrize(
-    ("content", "warning"),
+    ("content", "name", "advice"),
     [
-        ({"regoin": {"min_decay": 5}}, "did you mean 'region'?"),
-        (
-            {"A": [[0, 1], [-2, -3]], "dt": 0.01},
-            "look continuous: if they are, pass --dt 0",
-        ),
+        (PLANT | {"regoin": {"min_decay": 5}}, "x.json", "--variable A"),
+        (PLANT | {"maks": [[1, 0]]}, "x.json", "--variable A"),
+        ("A = [0 1; 0 0]; B = [0; 1]; Ts = 2;", "x.m", "--dt 0"),
+        ("G = tf(1, [1 1]); H = 2*G;", "x.m", "--variable G"),
     ],
 )
-def test_a_warning_is_one_line(write, capsys, content, warning):
-    assert main(["analyze", write(PLANT | content)]) == 0
+def test_a_question_names_the_flag_that_settles_it(
+    write, capsys, content, name, advice
+):
+    assert main(["analyze", write(content, name)]) == 2
     error = capsys.readouterr().err
-    assert warning in error and error.count("\n") == 1
+    assert advice in error and error.count("\n") == 1
+    assert main(["analyze", write(content, name), *advice.split()]) == 0
 
 
-def test_a_doubt_about_the_plant_stands_beside_the_result(write, capsys):
-    words = ["place", write(PLANT | {"Ts": 0.05, "poles": [0.5, 0.6]})]
-    assert main(words) == 0
-    assert re.search(r"success(?s:.*)warning: (?s:.*)--dt 0,", capsys.readouterr().out)
-    for extra, count in (([], 1), (["--dt", "0"], 0)):
-        assert main([*words, "--json", *extra]) == 0
-        assert len(json.loads(capsys.readouterr().out)["warnings"]) == count
+def test_a_warning_about_the_request_stands_beside_the_result(write, capsys):
+    plant = write("A = [0 1; 0 0]; B = [0; 1]; poles = [-1 -2]; order = 2.5;", "x.m")
+    assert main(["place", plant, "--json"]) == 0
+    (warning,) = json.loads(capsys.readouterr().out)["warnings"]
+    assert "no order is taken" in warning
 
 
 def test_a_scripts_line_is_quoted_as_it_stands(write, capsys):

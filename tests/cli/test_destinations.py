@@ -6,6 +6,7 @@ from scipy.io import loadmat, savemat
 
 import jaxpole as jp
 from jaxpole.cli import main
+from jaxpole.objectives import hinf
 
 
 def place(path, *more, B="0; 1", pole="-2"):
@@ -54,3 +55,27 @@ def test_a_workspace_is_replaced_only_on_request(tmp_path, capsys, with_design):
 def test_an_empty_file_holds_nothing_to_lose(tmp_path):
     (path := tmp_path / "design.json").touch()
     assert place(path) == 0 and jp.load(path).success
+
+
+def test_export_replaces_only_a_header(tmp_path):
+    design, other, header = (tmp_path / x for x in ("a.json", "b.json", "a.h"))
+    assert place(design) == place(other) == 0
+    words, old = (
+        ["export", str(design), "--dt", "0.001", "--output"],
+        other.read_bytes(),
+    )
+    assert main([*words, str(other)]) == 2 and other.read_bytes() == old
+    assert main([*words, str(header)]) == main([*words, str(header)]) == 0
+    assert main([*words, str(other), "--overwrite"]) == 0
+    assert other.read_bytes() == header.read_bytes()
+
+
+def test_a_law_that_sampling_spoils_replaces_no_header(tmp_path):
+    design, header = tmp_path / "a.json", tmp_path / "a.h"
+    plant = jp.System([[0, 1], [0, 0]], [[0], [1]])
+    jp.save(design, jp.place_region(plant, limits=[hinf("Si") <= 1.1]))
+    words = ["export", str(design), "--output", str(header), "--dt"]
+    assert main([*words, "0.001"]) == 0
+    good = header.read_bytes()
+    for dt in "0.4", "5":
+        assert main([*words, dt]) != 0 and header.read_bytes() == good

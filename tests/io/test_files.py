@@ -90,7 +90,7 @@ def lying_npz():
     [
         ("x.json", b"[]", "expected a JSON object"),
         ("x.json", {"A": A}, "B is missing"),
-        ("x.json", {"A": A, "a": -A, "B": B}, "appears twice"),
+        ("x.json", {"A": A, "a": -A, "B": B}, "several plants, A, a"),
         ("x.json", {"A": A, "B": B, "poles": [[1, 2, 3]]}, "poles must be a list"),
         ("x.json", {"A": A, "B": B, "stations": [[0, 0]]}, "stations must be"),
         ("x.json", {"A": A, "B": B, "region": {"decay": 1}}, "region has 'decay'"),
@@ -102,7 +102,7 @@ def lying_npz():
         (
             "x.mat",
             {"p": {"A": A, "B": B}, "q": {"A": A, "B": B}},
-            "several plants, p, q",
+            "several plants, p.A, q.A",
         ),
         ("x.mat", {"A": A, "B": B, "E": 2 * np.eye(2)}, "descriptor"),
         (

@@ -9,9 +9,9 @@ import pytest
 import jaxpole as jp
 from jaxpole.io import formats
 from jaxpole.io.contents import Unreadable
-from jaxpole.io.tables import read_tables
+from jaxpole.io.matrices import read_matrices
 from tests import judge
-from tests.io.test_scripts import OCTAVE
+from tests.io.test_scripts import ANSWERS, OCTAVE, assert_as_in_octave
 
 
 @pytest.mark.parametrize("name", ["workspace.txt", "workspace.mat"])
@@ -19,6 +19,21 @@ def test_a_workspace_that_octave_saved(name):
     plant = jp.load(OCTAVE / name)
     expected = [[[0, 1], [-2, -3]], [[1, 0], [0, 1]], [[1, 0.5]], [[0, 2]]]
     assert [x.tolist() for x in judge.matrices(plant)] == expected and plant.dt is None
+
+
+@pytest.mark.parametrize("name", ANSWERS["files"])
+def test_a_workspace_is_what_octave_loads(name):
+    assert_as_in_octave(jp.load(OCTAVE / name), ANSWERS["files"][name])
+
+
+def test_a_string_of_the_wrong_length_swallows_nothing(tmp_path):
+    text = (OCTAVE / "dashes.txt").read_text("utf-8")
+    (path := tmp_path / "x.txt").write_text(text.replace("\N{EN DASH}", "-"), "utf-8")
+    with pytest.raises(ValueError, match="not as long as it says"):
+        jp.load(path)
+    for encoding in "cp1252", "utf-16":
+        path.write_text(text, encoding, newline="\r\n")
+        assert jp.load(path).dt == 0.1
 
 
 def test_every_type_of_octaves_text():
@@ -42,9 +57,9 @@ def test_every_type_of_octaves_text():
 
 def test_the_command_takes_a_matrix_by_its_name_from_octaves_text():
     path = OCTAVE / "workspace.txt"
-    assert read_tables({"B": path})["B"].tolist() == [[1, 0], [0, 1]]
+    assert read_matrices({"B": path})["B"].tolist() == [[1, 0], [0, 1]]
     with pytest.raises(ValueError, match="and no num"):
-        read_tables({"num": path})
+        read_matrices({"num": path})
 
 
 def tagged(item, kind, **attributes):
@@ -73,7 +88,7 @@ def test_version_73(file, monkeypatch):
     A.update(data=[0.9, 0.1, 0.8], ir=[0, 0, 1], jc=[0, 1, 3])
     matrix(plant, "B", [[1, 2, 3], [4, 5, 6]])
     tagged(plant.create_dataset("C", data=[0, 0]), "double", MATLAB_empty=1)
-    matrix(file, "Ts", 0.1)
+    matrix(plant, "Ts", 0.1)
     tagged(file.create_dataset("film", (10**6, 10**6), "u1", chunks=True), "uint8")
     tagged(file.create_dataset("G", data=[1]), "ss")
     loop = tagged(file.create_dataset("loop", (1, 1), h5py.ref_dtype), "cell")

@@ -66,6 +66,19 @@ LAYOUTS = {
         "Frequency(Hz),CH3 Amplitude(dB),CH3 Phase(Deg)",
         *(HZ, DB, DEG),
     ),
+    "moku": table(
+        "% Moku:Go\n% Frequency (Hz), Channel A Magnitude (dBm), Channel A Phase (deg), "
+        "Math (B / A) Magnitude (dBm), Math (B / A) Phase (deg)",
+        *(HZ, N, N, DB, DEG),
+    ),
+    "waveforms": table(
+        "#Relative: yes\n\nFrequency (Hz),Channel 1 Magnitude (dB),"
+        "Channel 2 Magnitude (X),Channel 2 Phase (*)",
+        *(HZ, N, abs(G), DEG),
+    ),
+    "microhertz": table(
+        "f (\N{MICRO SIGN}Hz),Gain (dBV/V),-Phase (°)", HZ * 1e6, DB, -DEG
+    ),
     "ltspice": table("Freq.\tV(out)", HZ, DB, DEG, row=POLAR),
     "ltspice, cartesian": table("Freq.\tV(out)", HZ, G.real, G.imag, row="{}\t{},{}"),
 }
@@ -108,15 +121,15 @@ def test_units_are_asked_for_and_never_guessed(tmp_path):
     [
         ("10.0,", "1.0,", "repeats the frequency"),
         ("10.0,", "-10.0,", "must not be negative"),
-        ("10.0,", "nan,", "line 3 has nan"),
+        ("10.0,", "nan,", "line 3 has 'nan'"),
         ("10.0,", "ten,", "line 3 has 'ten'"),
         ("\n1.0,", "\n#N/A,", "line 2 has '#N/A'"),
         ("\n1.0,", "\n,", "line 2 has ''"),
         ("\n1.0,", "\n", "line 2 has 2 cell"),
         ("10.0,", "", "line 3 has 2 cell"),
-        ("10.0,", '"10,0",', "line 3 a decimal comma"),
+        ("10.0,", '"10,0",', "line 3 has '10,0'"),
         ("(dB)", "(linear)", "magnitude is negative"),
-        ("Phase (deg)", "Coherence", "no magnitude with its phase"),
+        ("Phase (deg)", "Coherence", "has no partner"),
     ],
 )
 def test_a_damaged_file_is_refused_by_its_line(old, new, words, tmp_path):
@@ -144,11 +157,94 @@ def test_the_files_of_real_instruments():
     folder = Path(__file__).parents[3] / "shared" / "data" / "measured"
     if not folder.is_dir():
         pytest.skip("needs other people's data in ../shared/data/measured")
-    plants = [jp.load(x) for x in sorted(folder.iterdir())]
-    assert [x.response.shape for x in plants] == [
-        (k, 1, 1) for k in (801, 51, 181, 143)
-    ]
-    assert [x.omega[0] / 2 / np.pi for x in plants] == pytest.approx([100, 1, 1, 10])
+    plants = {x.stem: jp.load(x) for x in sorted(folder.iterdir())}
+    assert {x.response.shape[1:] for x in plants.values()} == {(1, 1)}
+    starts = [x.omega[0] / 2 / np.pi for x in plants.values()]
+    assert starts == pytest.approx([100, 1, 1, 10, 450e6, 10, 100])
+    for name, first in {
+        "moku_go": 1.479395 + 0.002799j,
+        "nanovna": 0.089079 - 0.039607j,
+        "waveforms_flyback_loop": 10 ** (34.92597033 / 20) * np.exp(-1.54301550j),
+    }.items():
+        assert plants[name].response[0, 0, 0] == pytest.approx(first, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "second"),
+    [
+        ("Magnitude (deg/V),Phase (deg)", abs(G), DEG),
+        ("Gain (rad/s/A),Phase (rad)", abs(G), np.angle(G)),
+        ("Gain [(rad/s)/A],Phase / °", abs(G), DEG),
+        ("Magnitude (dB) (m/s^2/N),Phase in degrees", DB, DEG),
+        ("Gain (dBV/V),Phase (-deg)", DB, -DEG),
+        ("Loop gain (dB),- Phase (deg)", DB, -DEG),
+        ("|Z| (Ω),Phase(Z) (deg)", abs(G), DEG),
+        ("Re(Z)/Ohm,-Im(Z)/Ohm", G.real, -G.imag),
+        ("Real (deg/V),Imag (deg/V)", G.real, G.imag),
+        ("S21 (dB),S21 (deg)", DB, DEG),
+    ],
+)
+def test_signs_and_the_signals_own_units(tmp_path, names, first, second):
+    plant = loaded(tmp_path, table(f"Frequency (Hz),{names}", HZ, first, second))
+    np.testing.assert_allclose(plant.response.ravel(), G)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "log10 Frequency (Hz),Gain (dB),Phase (deg)",
+        "log10(f/Hz),Gain (dB),Phase (deg)",
+        "lg f [Hz],Gain (dB),Phase (deg)",
+        "Frequency (x1000 Hz),Gain (dB),Phase (deg)",
+        "Normalised frequency (rad/s),Gain (dB),Phase (deg)",
+        "Frequency (THz),Gain (dB),Phase (deg)",
+        "Frequency (Hz),Attenuation (dB),Phase (deg)",
+        "Frequency (Hz),1/Gain (dB),Phase (deg)",
+        "Frequency (Hz),-Gain (dB),Phase (deg)",
+        "Frequency (Hz),Gain (dBm),Phase (deg)",
+        "Frequency (Hz),Gain (dB),Phase lag (deg)",
+        "Frequency (Hz),Gain (dB),Phase (deg/V)",
+        "Frequency (Hz),CH1 Gain (dB),CH2 Phase (deg)",
+        "Frequency (Hz),Re (x10),Im (x10)",
+    ],
+)
+def test_a_header_that_is_not_wholly_understood_is_a_question(tmp_path, header):
+    text = table(header, HZ, DB, DEG)
+    for units in None, "Hz dB deg":
+        with pytest.raises(ValueError, match=r"columns=|units"):
+            loaded(tmp_path, text, units=units)
+    plant = loaded(tmp_path, text, columns="Hz dB -deg")
+    np.testing.assert_allclose(plant.response.ravel(), G.conj())
+
+
+def test_magnitudes_and_phases_are_paired_by_name(tmp_path):
+    values = HZ, DB, DB + 20, -DEG, DEG
+    for a, b in ("Trace 1 {}", "Trace 2 {}"), ("{} (a)", "{} (b)"), ("{}1", "{}2"):
+        names = [x.format("Mag") + " (dB)" for x in (a, b)]
+        names += [x.format("Phase") + " (deg)" for x in (b, a)]
+        plant = loaded(tmp_path, table(",".join(["Hz", *names]), *values))
+        np.testing.assert_allclose(plant.response[..., 0], np.c_[G, 10 * G.conj()])
+    for header in "Hz,dB,dB,deg,deg", "Hz,Mag dB,Mag std dB,Phase std deg,Phase deg":
+        with pytest.raises(ValueError, match="columns="):
+            loaded(tmp_path, table(header, *values))
+
+
+@pytest.mark.parametrize(
+    ("options", "columns"),
+    [
+        ("Hz S RI R 50", (HZ, G.real, G.imag)),
+        ("db mhz", (HZ / 1e6, DB, DEG)),
+        ("", (HZ / 1e9, abs(G), DEG)),
+    ],
+)
+def test_touchstone(tmp_path, options, columns):
+    rows = {"s1p": "{} {} {} ! note", "s2p": "{} 1 2 {} {} 3 4 5 6"}
+    for ending, row in rows.items():
+        text = table(f"! analyser\n# {options}", *columns, row=row)
+        noise = "1 2.5 0.5 45 10\n" * (ending == "s2p")
+        (path := tmp_path / f"x.{ending}").write_text(text + noise)
+        np.testing.assert_allclose(jp.load(path).omega, 2 * np.pi * HZ)
+        np.testing.assert_allclose(jp.load(path).response.ravel(), G)
 
 
 def test_the_command_names_its_own_flag_for_units(tmp_path, capsys):

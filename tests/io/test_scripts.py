@@ -10,6 +10,7 @@ from tests import judge
 
 OCTAVE = Path(__file__).with_name("octave")
 ANSWERS = json.loads((OCTAVE / "answers.json").read_text())
+MODELS = (OCTAVE / "models.txt").read_text().splitlines()
 PLANT = "A = [0 1; -2 -3];\nB = [0; 1];\n"
 SCRIPT = """% Pendel, Länge in m
 %{
@@ -52,9 +53,7 @@ def unpacked(text):
     return real + 1j * imag
 
 
-@pytest.mark.parametrize("name", ANSWERS["scripts"])
-def test_scripts_give_the_plant_that_octave_does(name):
-    plant, answer = jp.load(OCTAVE / f"{name}.m"), ANSWERS["scripts"][name]
+def assert_as_in_octave(plant, answer):
     A, B, C, D = (unpacked(answer[x]).real for x in "ABCD")
     assert (plant.dt or 0) == answer["dt"] and plant.n_states == len(A)
     if answer["states"]:
@@ -62,6 +61,18 @@ def test_scripts_give_the_plant_that_octave_does(name):
             np.testing.assert_allclose(found, expected, 1e-12, strict=True)
     response = C @ np.linalg.solve(2j * np.eye(len(A)) - A, B) + D
     np.testing.assert_allclose(judge.response(plant, 2j), response, 1e-9, 1e-15)
+
+
+@pytest.mark.parametrize("name", ANSWERS["scripts"])
+def test_scripts_give_the_plant_that_octave_does(name):
+    assert_as_in_octave(jp.load(OCTAVE / f"{name}.m"), ANSWERS["scripts"][name])
+
+
+@pytest.mark.parametrize(
+    ("line", "answer"), list(zip(MODELS, ANSWERS["models"], strict=True)), ids=MODELS
+)
+def test_the_plant_is_the_model_that_the_script_builds(load, line, answer):
+    assert_as_in_octave(load(PLANT + line), answer)
 
 
 def test_expressions_mean_what_they_do_in_octave():
@@ -103,7 +114,7 @@ def test_expressions_mean_what_they_do_in_octave():
         *("switch x, case 1, A = 1; end", "if x, return; end, C = [1 0]"),
         *("load data", "load('data.mat', 'B')", "load -ascii data x", "syms A"),
         *("eval('A = 1')", "x = evalc(y)", "other", "other()", "run other.m"),
-        *("if (x) other; end", "clear", "clear A*", "clearvars -except x"),
+        *("if (x) other; end", "clear A*", "clearvars -except x"),
         "global k; k = 1; f(2); A(1) = k",
         "f(1); function f(x), assignin('caller', 'A', x); end",
         "A(1) = sqrt(4); function y = sqrt(x), y = 1; end",
@@ -142,7 +153,9 @@ def test_a_plant_that_is_not_known_is_refused_by_its_line(load, line):
         ),
         *("return\nA = 1", "function f, A = 1; end", "x = zeros(1e6);", "!ls 'A = 1"),
         *("plot(A, B, LineWidth=2)", "Ts = 0.1; [F, G] = c2d(A, B, Ts);", "A(3) = 1;"),
-        "dt = f(1); sys = c2d(ss(A, B, C0, 0), dt, 'tustin');",
+        "dt = f(1); sys = c2d(ss(A, B, eye(2), 0), dt, 'tustin');",
+        "K = lqr(A, B, 1, 1); T = 10; closed = ss(A - B*K, B, [1 0], 0);",
+        "[num, den] = ss2tf(A, B, eye(2), [0; 0]);",
     ],
 )
 def test_what_cannot_touch_the_plant_is_passed_over(load, line):
@@ -152,37 +165,105 @@ def test_what_cannot_touch_the_plant_is_passed_over(load, line):
 
 
 @pytest.mark.parametrize(
-    ("text", "corner", "remark"),
+    ("text", "cause", "settled", "corner"),
     [
-        (f"{PLANT}K = f(A, B);\nA(1) = 7;", 7, "line 4.* changes A after its use"),
-        (f"{PLANT}A = A - [1 1; 0 0];", -1, "line 3.* changes A after its use"),
-        ("p.A = 1; p.B = 1; f(p.A); p.A = 2;", 2, "changes A after its use"),
-        (f"constants\n{PLANT}", 0, "line 1.* not to give C or D or a sampling time"),
-        ("D = 2; A = -D; B = 1; C = 1;", -2, "though A is made from it"),
-        ("a = 1; b = 2; F = eye(2);", 1, "a and b are taken as the plant, and not F"),
-        ("A = 0.9; B = 1; K = dlqr(A, B, 1, 1);", 0.9, "poles look sampled"),
-        ("G = ss(4, 1, 1, 0); P = series(G, G);", 4, "G is taken.* P could not"),
-        ("num = 1; den = [1 2]; G = 5*tf(num, den);", -2, "not those of G"),
-        (f"{PLANT}G = ss(A, B, B', 0, 'InputDelay', 2);", 0, "line 3.* dead time"),
-        (f"{PLANT}G = ss(A, B, B', 0); G.InputDelay = 2;", 0, "line 3.* dead time"),
+        (f"{PLANT}K = f(A, B);\nA(1) = 7;", "line 4.* changes A after", "A", 7),
+        (f"{PLANT}A = A - [1 1; 0 0];", "line 3.* changes A after", "A", -1),
+        ("p.A = 1; p.B = 1; f(p.A); p.A = 2;", "changes A after", "p", 2),
+        (f"constants\n{PLANT}", "line 1.* may assign any variable, C too", "A", 0),
+        ("D = 2; A = -D; B = 1; C = 1;", "D may be a constant", "A", -2),
+        ("a = 1; b = 2; F = eye(2);", "or be in F", "a", 1),
+        ("G = ss(4, 1, 1, 0); P = series(G, G);", "several plants, G, P", "G", 4),
+        ("G = ss(4, 1, 1, 0); P = k*G;", "several plants, G, P", "G", 4),
+        ("G = tf(1, [1 1]); P = minreal(5*G);", "several plants, G, P", "G", -1),
+        ("G = tf(1, [1 1]); H = zpk([], -2, 1);", "several plants, G, H", "H", -2),
+        (f"{PLANT}H = ss(A - B*[1 2], B, B', 0);", "several plants, H, A", "A", 0),
+        (f"{PLANT}num = 1; den = [1 5]; K = tf(num, den);", "several", "K", -5),
     ],
 )
-def test_a_doubt_is_told(load, text, corner, remark):
-    with pytest.warns(UserWarning, match=remark):
-        assert load(text).A[0, 0] == corner
+def test_a_doubt_about_the_plant_is_a_question(load, text, cause, settled, corner):
+    with pytest.raises(ValueError, match=f"{cause}.* variable="):
+        load(text)
+    assert load(text, variable=settled).A[0, 0] == corner
 
 
-def test_the_scripts_own_models_tell_the_time_domain(load):
+@pytest.mark.parametrize(
+    "line",
+    [
+        "dt = 0.01; t = 0:dt:9;",
+        "Ts = 4;",
+        "T = 0.1;",
+        "K = dlqr(A, B, 1, 1);",
+        "F = A; A = expm(F);",
+    ],
+)
+def test_a_doubt_about_the_time_domain_is_a_question(load, line):
+    text = f"{PLANT}C = [1 0]; {line}"
+    with pytest.raises(ValueError, match=r"pass (dt=0|variable)"):
+        load(text)
+    assert [load(text, dt=x, variable="A").dt for x in (0, 0.1)] == [None, 0.1]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "G = ss(A, f(B), B', 0)",
+        "step(ss(A, f(B), B', 0))",
+        "x = k*dcgain(ss(A, 5*B, B', 0))",
+        "G = ss(A, B, B', 0); G = f(G)",
+        "G = ss(A, B, B', 0); if x, G.InputDelay = 2; end",
+        "G = ss(A, B, B', 0); set(G, 'InputDelay', f(2))",
+        "p.G = ss(A, B, B', 0); p.G.InputDelay = f(2)",
+        "if x, G = ss(A, 5*B, B', 0); end",
+        "G = 5*ss(A, B, B', 0)",
+        "G = dss(A, B, B', 0, [1 0; 0 0])",
+        "clear; G = tf(1, [1 2 3], 0.1, 'Variable', 'z^-1')",
+        "clear; s = tf('s'); G = 1/(s + 1) + exp(-s)/s",
+        "clear; s = tf('s'); G = exp(-s^2)/s",
+    ],
+)
+def test_a_model_that_is_not_known_is_not_replaced_by_loose_variables(load, line):
+    with pytest.raises(ValueError, match=r"depends on line 3\b"):
+        load(PLANT + line)
+
+
+def test_the_scripts_own_calls_tell_the_time_domain(load):
     assert load(f"{PLANT}Ts = 4; step(ss(A, B, B', 0, 0.1))").dt == 0.1
     assert load("G = ss(4, 1, 1, 0); H = c2d(G, 0.1);").A.tolist() == [[4]]
     assert load("z = tf('z', 0.5); G = 1/(z + 2);").dt == 0.5
-    assert load("A = 1; B = 1; step = 0.1; Ts = step;").dt == 0.1
-    both = f"{PLANT}G = ss(A, B, B', 0); H = ss(A, B, B', 0, 0.1);"
-    with pytest.raises(ValueError, match=r"times 0 and 0\.1: pass dt=0"):
-        load(both)
-    assert load(both, dt=0.1).dt == 0.1
-    with pytest.raises(ValueError, match="several plants, G, H"):
-        load("G = tf(1, [1 1]); H = zpk([], -2, 1);")
+    assert load("[A, B] = c2d([0 1; 0 0], [0; 1], 0.1);").dt == 0.1
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "G = tf(num, den, 'InputDelay', 3)",
+        "G = tf(num, den); G.ioDelay = 3",
+        "G = tf(num, den); set(G, 'OutputDelay', 3)",
+        "G = tf(num, den, 'InputDelay', 1, 'OutputDelay', 2)",
+        "G = tf(num, den, 'InputDelay', 9); G.InputDelay = 3",
+        "step(tf(num, den, 'InputDelay', 3))",
+        "s = tf('s'); G = tf(num, den, 'InputDelay', 1)*exp(-s)^2",
+        "clear; s = tf('s'); G = exp(-3*s)/(5*s + 1)",
+        "clear; s = tf('s'); G = exp(-s*6/2)*ss(-0.2, 1, 0.2, 0)",
+        "clear; G = zpk([], -0.2, 0.2, 'IODelay', 3)",
+    ],
+)
+def test_a_dead_time_is_read(load, text):
+    """Octave has none, so the answer is the formula."""
+    omega = np.array([0.1, 1.0])
+    found = jp.frequency_response(load(f"num = 1; den = [5 1]; {text}"), omega)
+    np.testing.assert_allclose(found.ravel(), np.exp(-3j * omega) / (5j * omega + 1))
+
+
+def test_dead_times_by_port_and_in_samples(load):
+    text = "G = ss(-eye(2), ones(2), eye(2), 0, 'InputDelay', [1; 2], 'OutputDelay', [0 4])"
+    found = jp.frequency_response(load(text), [1.0])[0]
+    np.testing.assert_allclose(
+        found, np.exp(-1j * np.array([[1, 2], [5, 6]])) / (1 + 1j)
+    )
+    plant = load("G = tf(1, [1 -0.5], 0.1, 'InputDelay', 3)")
+    assert plant.dt == 0.1 and judge.response(plant, 2.0) == pytest.approx(1 / 1.5 / 8)
 
 
 @pytest.mark.parametrize(

@@ -27,14 +27,10 @@ def matrices(plant):
         (PLANT | {"m": 1, "k": 2, "d": 3}, (A, B, C)),
         (PLANT | {"D": 0, "M": 0.5, "a": 2, "b": 0.1, "E": 2e11, "e": 1}, (A, B, C)),
         ({"A": A, "B": B, "m": 1, "c": 3}, (A, B)),
-        (
-            PLANT | {"d": np.ones(100), "t": np.arange(100), "T": 10, "h": 0.1},
-            (A, B, C),
-        ),
-        (PLANT | {"T_s": 350, "delta_T": 20, "time_step": 0.01}, (A, B, C)),
+        (PLANT | {"d": np.ones(100), "t": np.arange(100)}, (A, B, C)),
         (PLANT | {"Ts": 0.01, "Ad": Ad, "Bd": Bd}, (A, B, C)),
         (PLANT | {"Ts": 0.01, "F": Ad, "G": Bd}, (A, B, C)),
-        (PLANT | {"num": [1], "den": [1, 1]}, (A, B, C)),
+        (PLANT | {"num": [0, 0, 1], "den": [1, 3, 2]}, (A, B, C)),
         ({"a": A, "b": B, "c": C, "d": 3}, (A, B, C, [[3]])),
         ({"a": A, "b": B, "c": C, "C": 1e-6}, (A, B, C)),
         ({"a": -1, "b": 2, "c": 3, "d": 4}, ([[-1]], [[2]], [[3]], [[4]])),
@@ -45,31 +41,73 @@ def test_a_workspace_holds_other_things_too(tmp_path, ending, variables, expecte
     assert matrices(plant) == matrices(expected) and plant.dt is None
 
 
-@pytest.mark.parametrize("key", ["sample_time", "SampleTime", "T_s", "T", "h", "fs"])
-def test_other_names_of_the_sampling_time(tmp_path, key):
-    variables = SAMPLED | {key: 100 if key == "fs" else 0.01}
-    assert jp.load(store(tmp_path / "x.json", variables)).dt == 0.01
+@EACH_FORMAT
+@pytest.mark.parametrize("key", ["dt", "Ts", "sample_time", "SampleTime"])
+def test_a_sampling_time_saved_with_the_plant_alone(tmp_path, key, ending):
+    variables = SAMPLED | {key: 0.01, "title": "rig", "poles": [0.5, 0.6]}
+    assert jp.load(store(tmp_path / f"x{ending}", variables)).dt == 0.01
+
+
+@pytest.mark.parametrize("plant", [PLANT, SAMPLED], ids=["continuous", "sampled"])
+@pytest.mark.parametrize(
+    ("name", "others"),
+    [
+        ("x.mat", {"dt": 0.01, "t": np.arange(9.0)}),
+        ("x.npz", {"Ts": 4, "zeta": 0.7}),
+        ("x.mat", {"Ts": 1, "Ad": 2 * Ad}),
+        ("x.mat", {"h": 0.01}),
+        ("x.json", {"T": 0.01}),
+        ("x.json", {"fs": 100}),
+    ],
+)
+def test_a_time_that_may_mean_something_else_is_a_question(
+    tmp_path, plant, name, others
+):
+    path = store(tmp_path / name, plant | others)
+    with pytest.raises(ValueError, match=f"{next(iter(others))}.*pass dt=0"):
+        jp.load(path)
+    assert [jp.load(path, dt=x).dt for x in (0, 0.01)] == [None, 0.01]
 
 
 @pytest.mark.parametrize(
-    ("name", "variables", "dt", "remark"),
+    ("name", "others", "cause"),
     [
-        ("x.json", PLANT | {"regoin": {}}, None, "'regoin' is ignored: .*'region'"),
-        ("x.json", PLANT | {"sampel_time": 1}, None, "did you mean 'sample_time'"),
-        ("x.json", PLANT | {"d": 3}, None, "'d' is ignored"),
-        ("x.json", PLANT | {"E": 3}, None, "'E' is ignored"),
-        ("x.json", PLANT | {"T": 10}, None, "'T' is ignored, .* continuous"),
-        ("x.json", {"plant": PLANT, "mass": 2}, None, "'mass' is ignored"),
-        ("x.json", {"plant": PLANT, "other": {"k": 2}}, None, "'other' is ignored"),
-        ("x.mat", SAMPLED | {"h": 0.01}, 0.01, "'h' is taken to give the sampling"),
-        ("x.mat", PLANT | {"Ts": 1, "Ad": Ad, "Bd": Bd}, None, "taken as continuous"),
-        ("x.mat", {"A": A, "B": B, "c": [1, 2]}, None, "'c' is taken as C"),
+        ("x.json", {"regoin": {"min_decay": 5}}, "did you mean 'region'"),
+        ("x.json", {"maks": [[1]]}, "did you mean 'mask'"),
+        ("x.json", {"sampel_time": 1}, "did you mean 'sample_time'"),
+        ("x.json", {"delay": 3}, "did you mean 'InputDelay'"),
+        ("x.json", {"time": "discrete"}, "'time' is not read"),
+        ("x.json", {"d": 3}, "'d' is not read"),
+        ("x.json", {"limits": {"min_decay": 5}}, "'limits' is not read"),
+        ("x.mat", {"regoin": {"min_decay": 5}}, "did you mean 'region'"),
+        ("x.npz", {"maks": [[1, 0]]}, "did you mean 'mask'"),
+        ("x.mat", {"num": [1], "den": [1, 1]}, "several plants, A, num"),
     ],
 )
-def test_a_guess_or_an_unread_key_is_told(tmp_path, name, variables, dt, remark):
-    with pytest.warns(UserWarning, match=remark) as caught:
-        assert jp.load(store(tmp_path / name, variables)).dt == dt
-    assert [x.filename for x in caught] == [__file__]
+def test_what_may_have_been_meant_is_not_passed_over(tmp_path, name, others, cause):
+    path = store(tmp_path / name, PLANT | others)
+    with pytest.raises(ValueError, match=f"{cause}.*variable='A'"):
+        read_file(path)
+    assert matrices(read_file(path, variable="A")[0].plant) == matrices((A, B, C))
+
+
+def test_other_doubts_about_a_workspace(tmp_path):
+    path = tmp_path / "x.mat"
+    with pytest.raises(ValueError, match="'c' may or may not be C"):
+        jp.load(store(path, {"A": A, "B": B, "c": [1, 2], "m": 3}))
+    with pytest.raises(ValueError, match="region has 'min_decey'"):
+        read_file(store(path, PLANT | {"region": {"min_decey": 1}}))
+
+
+def test_remarks_and_a_dead_time_in_json(tmp_path):
+    content = {
+        "num": [1],
+        "den": [5, 1],
+        "input_delay": 3,
+        "site": "hall",
+        "version": 2,
+    }
+    assert jp.load(store(tmp_path / "x.json", content)).delays.tolist() == [3]
 
 
 def test_the_caller_may_state_the_time_domain(tmp_path):
@@ -77,11 +115,9 @@ def test_the_caller_may_state_the_time_domain(tmp_path):
     assert [jp.load(path, dt=x).dt for x in (None, 0, 0.5)] == [0.01, None, 0.5]
 
 
-@pytest.mark.parametrize("ending", [".json", ".npz", ".mat", ".m"])
+@EACH_FORMAT
 def test_num_and_den(tmp_path, ending):
     content = {"num": [2, 1], "den": [1, -1, 0.5], "Ts": 0.1}
-    if ending == ".m":
-        content = "".join(f"{key} = {x};\n" for key, x in content.items()).encode()
     plant = jp.load(store(tmp_path / f"x{ending}", content))
     assert plant.n_states == 2 and plant.dt == 0.1
     assert judge.response(plant, 2.0) == pytest.approx(2)
@@ -107,19 +143,6 @@ def test_stations_in_a_mat_file(tmp_path, as_cells):
     assert read_file(path)[0].structure == jp.Decentralized([([0], [0, 1]), ([1], [1])])
 
 
-@pytest.mark.parametrize("ending", [".mat", ".npz", ".json"])
-def test_a_loose_sampling_time_that_the_poles_speak_against(tmp_path, ending):
-    # An axis of a quadcopter: A is singular and has a pole at -0.5, as no exp(A Ts) does.
-    path = store(
-        tmp_path / f"x{ending}", {"A": [[0, 1], [0, -0.5]], "B": B, "Ts": 0.05}
-    )
-    with pytest.warns(UserWarning, match="'Ts' makes the plant discrete.*pass dt=0"):
-        assert jp.load(path).dt == 0.05
-    assert [jp.load(path, dt=x).dt for x in (0, 0.05)] == [None, 0.05]
-    delayed = {"A": [[0.9, 0.1], [0, 0]], "B": B, "Ts": 0.05}
-    assert jp.load(store(path, delayed)).dt == 0.05
-
-
 def test_unrelated_variables_do_not_spoil_a_mat_file(tmp_path, monkeypatch):
     monkeypatch.setattr(contents, "MAX_BYTES", 10**5)
     others = {
@@ -131,9 +154,8 @@ def test_unrelated_variables_do_not_spoil_a_mat_file(tmp_path, monkeypatch):
     }
     path = store(tmp_path / "x.mat", others | PLANT)
     assert matrices(jp.load(path)) == matrices((A, B, C))
-    with pytest.warns(UserWarning, match="no (order|region) is taken") as caught:
+    with pytest.warns(UserWarning, match="no order is taken"):
         assert read_file(path)[0].order == 0
-    assert len(caught) == 2
     with pytest.raises(ValueError, match=r"C cannot be read.*limit"):
         jp.load(store(path, PLANT | {"C": others["image"]}))
     with pytest.raises(ValueError, match="cut short"):

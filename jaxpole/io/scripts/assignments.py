@@ -9,7 +9,7 @@ from .expressions import Evaluator
 from .flow import Block, Program
 from .functions import CONSTANTS, FUNCTIONS
 from .history import History
-from .models import Model, Models, Value
+from .models import Model, Models, Value, in_place_of
 from .syntax import Node, parse
 from .tokens import Statement
 
@@ -45,9 +45,22 @@ class Assignments(Evaluator):
         # A script can forget everything on every line, so the time counts.
         self.budget.spend(10 * len(names))
         self.history.results.difference_update(names)
-        self.variables.update(dict.fromkeys(names, Unreadable(cause)))
+        for name in list(names):
+            self.variables[name] = in_place_of(
+                self.variables.get(name), Unreadable(cause)
+            )
+
+    def typed(self, value: Value, statement: Statement) -> Value:
+        """What is not understood may still be known to be a model."""
+        unknown = isinstance(value, Unreadable)
+        return (
+            Model(value)
+            if unknown and effects.gives_model(statement, self.history.models)
+            else value
+        )
 
     def store(self, values: dict[str, Value], statement: Statement) -> None:
+        values = {k: in_place_of(self.variables.get(k), x) for k, x in values.items()}
         self.history.note_assignments(self.variables, values, statement)
         self.variables |= values
         self.variables.pop("ans", None)  # Any statement may change it.
@@ -58,8 +71,11 @@ class Assignments(Evaluator):
             self.side_effects(statement, sure=False)
             cause = f"{statement.where}: the block from {opening} is not followed"
             names = effects.targets(statement)
-            self.store(dict.fromkeys(names, Unreadable(cause)), statement)
-        # What is still known holds throughout, so the block's models tell the time domain.
+            self.store(
+                dict.fromkeys(names, self.typed(Unreadable(cause), statement)),
+                statement,
+            )
+        # What is still known holds throughout, so the block's models count.
         for statement in block.statements:
             self.history.note_uses(statement)
             if not set(statement.names).isdisjoint(Models.NAMES):
@@ -76,7 +92,9 @@ class Assignments(Evaluator):
             if place.data == "reference":
                 name, *steps = place.children
                 old = new.get(name := str(name), self.variables.get(name, self.unseen))
-                new[name] = self.attempt(self.changed, old, steps, value)
+                new[name] = self.attempt(
+                    self.changed, old, steps, self.typed(value, statement)
+                )
         if not places:
             # In C [1 0] or C 1, the = has been lost.
             first = statement.tokens[0].text
@@ -84,17 +102,32 @@ class Assignments(Evaluator):
             slip |= first in {*"ABCD"} and first not in self.variables
             cause = f"{statement.where}: this statement is not understood"
             names = effects.targets(statement) or statement.names[:slip]
-            new = dict.fromkeys(names, Unreadable(cause))
+            new = dict.fromkeys(names, self.typed(Unreadable(cause), statement))
+            # Without an =, set changes its first argument.
+            if (
+                first == "set"
+                and not names
+                and statement.names[1:]
+                and statement.names[1] in self.history.models
+            ):
+                new = {statement.names[1]: values[0] if values else Unreadable(cause)}
         self.store(new, statement)
 
     def evaluate(
         self, statement: Statement, tree: "Node | None", count: int = 1
     ) -> list[Value]:
         """The values of its right side."""
-        if tree is None:
-            return []
-        self.where = statement.where
-        values = self.attempt(self.right_side, count, *tree.children)
+        self.where, start = statement.where, len(self.built)
+        values = self.attempt(self.right_side, count, *tree.children) if tree else []
+        calls = [
+            x
+            for x in statement.names
+            if x in effects.CONSTRUCTORS and x not in self.variables
+        ]
+        if self.history.uses_a_gain(statement):
+            del self.built[start:]
+        elif len(self.built) - start < len(calls):
+            self.built.append(Model(Unreadable(f"{self.where}: its model is not read")))
         return [values] * count if isinstance(values, Unreadable) else values
 
     def right_side(
@@ -131,11 +164,6 @@ class Assignments(Evaluator):
             names = effects.declared(statement)
             self.forget(names, f"{where}: it gives no number")
             self.globals.update(names if command == "global" else ())
-        elif command == "set":
-            values = {x: self.variables.get(x) for x in statement.names[1:2]}
-            if models := [x for x in values if isinstance(values[x], Model)]:
-                self.forget(models, f"{where}: set is not followed")
-                self.lost_options.append(where)
         elif called - _BUILT_IN:
             self.forget(self.globals, f"{where}: its call may change a global variable")
 
@@ -149,4 +177,3 @@ class Assignments(Evaluator):
         self.unseen = unseen
         for name in names:
             del self.variables[name]
-            self.history.clearings[name] = where

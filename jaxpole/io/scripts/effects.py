@@ -18,10 +18,15 @@ MEDDLERS = {
     "uiopen",
     "uiimport",
 }
+CONSTRUCTORS = {"ss", "dss", "tf", "zpk", "filt"}
+# Each gives its model in another form, which is no second plant.
+CONVERSIONS = {"c2d", "d2c", "d2d", "minreal", "balreal", "canon", "ss2ss", "pade"}
+_CONNECTIONS = {"series", "parallel", "append", "connect", "lft", "set"}
+# A model that is made from one of their gains is a closed loop or a controller.
+GAINS = {"place", "acker", "lqr", "dlqr", "lqrd", "lqi", "lqe", "dlqe", "care", "dare"}
 # What these return is no part of a plant, though it may be named E, D or poles.
-DESIGNS = {
+DESIGNS = GAINS | {
     *("eig", "pole", "zero", "roots", "damp", "rank", "ctrb", "obsv", "svd"),
-    *("place", "acker", "lqr", "dlqr", "lqrd", "lqi", "lqe", "dlqe", "care", "dare"),
     *("step", "impulse", "initial", "lsim", "bode", "margin", "stepinfo"),
     *("figure", "plot", "subplot", "legend"),
 }
@@ -83,6 +88,20 @@ def is_design(statement: Statement, variables: Collection[str]) -> bool:
     pairs = pairwise(statement.tokens)
     starts = (y.text for x, y in pairs if x.kind == "=")
     return any(name in DESIGNS and name not in variables for name in starts)
+
+
+def gives_model(statement: Statement, models: Collection[str]) -> bool:
+    """Whether its right side has a model that no call, such as step(G), or field hides."""
+    found, hidden, called = False, [False], ""
+    for token, after in pairwise([*statement.tokens, statement.tokens[0]]):
+        if token.kind == "(":
+            hidden.append(hidden[-1] or called not in {"", *CONVERSIONS, *_CONNECTIONS})
+        elif token.kind == ")":
+            hidden.pop()
+        elif token.text in CONSTRUCTORS or token.text.lstrip(".") in models:
+            found |= not hidden[-1] and after.kind not in ("FIELD", "=")
+        called = token.text if token.kind == "NAME" else ""
+    return found
 
 
 def may_be_script(statement: Statement, functions: Collection[str]) -> bool:

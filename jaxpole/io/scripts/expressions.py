@@ -8,16 +8,19 @@ import numpy as np
 from ..contents import Unreadable
 from . import arrays
 from .arrays import Budget, Index, as_array
+from .effects import CONSTRUCTORS, CONVERSIONS
 from .functions import CONSTANTS, CUBIC, FUNCTIONS
 from .models import (
     Model,
     Models,
     Unknown,
-    UnreadOption,
     Value,
     combined,
+    exponential,
+    in_place_of,
     known,
     numbers,
+    with_field,
 )
 from .syntax import Node
 
@@ -30,7 +33,8 @@ def _weight(value: Value) -> int:
     if isinstance(value, dict):
         return sum(1000 + _weight(x) for x in value.values())
     if isinstance(value, Model):
-        return sum(x.size for x in value.parts.values())
+        parts = value.data.values() if isinstance(value.data, dict) else ()
+        return len(value.origins) + sum(x.size for x in parts)
     return value.size if isinstance(value, np.ndarray) else 1
 
 
@@ -44,8 +48,8 @@ class Evaluator:
         self.budget = Budget()
         self.models = Models(self.budget)
         self.end: int | None = None
-        self.lost_options: list[str] = []
-        """The lines that give a model an option which is not read."""
+        self.built: list[Model] = []
+        """What each call that makes a model has given, with or without a name."""
 
     def attempt(self, work: Callable[..., Any], *arguments: object) -> Any:
         """Its result, or else an `Unreadable` that names the line at fault."""
@@ -54,8 +58,6 @@ class Evaluator:
         except Unknown as unknown:
             return unknown.args[0]
         except _FAILURES as error:
-            if isinstance(error, UnreadOption):
-                self.lost_options.append(self.where)
             return Unreadable(f"{self.where}: {error}")
 
     def value(self, node: Node) -> Value:
@@ -93,12 +95,13 @@ class Evaluator:
             return as_array(grown)
         name = step[1:]
         if isinstance(old, Model):
-            part = self.changed(old.field(name) if rest else None, rest, new)
-            return self.models.with_field(old, name, part)
+            part = self.changed(old.part(name) if rest else None, rest, new)
+            return with_field(old, name, part)
         if not isinstance(old := {} if old is None else old, dict):
             raise ValueError(f"only a struct can hold the field {name}")
         self.budget.spend(len(old))
-        return old | {name: self.attempt(self.changed, old.get(name), rest, new)}
+        field = self.attempt(self.changed, old.get(name), rest, new)
+        return old | {name: in_place_of(old.get(name), field)}
 
     def _number(self, token: str) -> np.ndarray:
         """One number, or a row of real ones."""
@@ -170,7 +173,7 @@ class Evaluator:
                 value = numbers(value)
                 value = as_array(arrays.indexed(value, self._indices(value, step)))
             elif isinstance(value := known(value), Model):
-                value = value.field(step[1:])
+                value = value.part(step[1:])
             elif isinstance(value, dict) and step[1:] in value:
                 value = value[step[1:]]
             else:
@@ -192,15 +195,33 @@ class Evaluator:
         return indices
 
     def _call(self, name: str, nodes: list[Any]) -> list[Value]:
-        # Even an unknown function's arguments may hold a model that tells the time domain.
+        # Even an unknown function's arguments may hold the plant's model.
         values: list[Value] = [self.attempt(self.value, node) for node in nodes]
         if name in self.own_functions:
             raise ValueError(f"the script's own function {name} is not followed")
         if name in CONSTANTS and not values:
             return [as_array(CONSTANTS[name])]
+        if values and isinstance(model := values[0], Model):
+            if name == "exp" and len(values) == 1:
+                return [exponential(model)]
+            if name in CONVERSIONS or (name in CONSTRUCTORS and len(values) == 1):
+                return [self._converted(name, model, values)]
+        return self._applied(name, values)
+
+    def _converted(self, name: str, model: Model, values: list[Value]) -> Model:
+        """Even one that is not worked out is known to be the same plant."""
+        copy = self.attempt(lambda: self._applied(name, values)[0])
+        self.built.append(
+            copy if isinstance(copy, Model) else Model(copy, source=model)
+        )
+        return self.built[-1]
+
+    def _applied(self, name: str, values: list[Value]) -> list[Value]:
         try:
             if name in Models.NAMES:
-                return getattr(self.models, name)(*values)
+                outputs = getattr(self.models, name)(*values)
+                self.built += outputs if name in CONSTRUCTORS else []
+                return outputs
             if name == "struct":
                 names = [str(known(x)) for x in values[::2]]
                 return [dict(zip(names, values[1::2], strict=True))]

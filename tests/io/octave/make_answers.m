@@ -19,9 +19,13 @@ function answer = run_text(text)
   else
     model = ss(A, B);
   end
+  answer = answer_for(model);
+end
+
+function answer = answer_for(model)
   [A, B, C, D, dt] = ssdata(model);
   answer = struct('A', packed(A), 'B', packed(B), 'C', packed(C), 'D', packed(D), ...
-                  'dt', dt, 'states', isa(model, 'ss'));
+                  'dt', dt, 'states', isa(model, 'ss') && isempty(model.e));
 end
 
 function text = packed(x)
@@ -37,6 +41,37 @@ answers.expressions = {};
 for line = strsplit(strtrim(fileread('expressions.txt')), "\n")
   eval(['x = ' strrep(line{1}, '\n', "\n") ';']);
   answers.expressions{end + 1} = packed(x);
+end
+answers.models = {};
+for line = strsplit(strtrim(fileread('models.txt')), "\n")
+  answers.models{end + 1} = run_text(['A = [0 1; -2 -3]; B = [0; 1];' line{1} 'plant = G;']);
+end
+
+save_header_format_string('# Created by Octave');
+A = [0.9 0.1; 0 0.8]; B = [0; 1]; title = 'Rig – axis 2 – warm – 3 – 4'; Ts = 0.1;
+save dashes.txt A B title Ts
+title = "a\r\nb\r\nc\r\nd\r\ne";
+save line_ends.txt A B title Ts
+p = struct('A', A, 'B', B, 'found', find([1 0 1]), 'C', [1 0]);
+save found.txt p
+% Octave 6 wrote 0*(1:2) + 1 in this way.
+save flat_range.txt A B
+file = fopen('flat_range.txt', 'a');
+fputs(file, "# name: C\n# type: range\n# base, limit, increment\n1 2 0\n");
+fclose(file);
+for format = {'-text', '-v6', '-v7'; 'appended.txt', 'appended_v6.mat', 'appended.mat'}
+  A = magic(5); B = ones(5, 2);
+  save(format{:}, 'A', 'B');
+  A = [0 1; -2 -3]; B = [0; 1];
+  save('-append', format{:}, 'A', 'B');
+end
+for name = {'dashes.txt', 'line_ends.txt', 'found.txt', 'flat_range.txt', ...
+            'appended.txt', 'appended_v6.mat', 'appended.mat'}
+  p = load(name{1});
+  if isfield(p, 'p'), p = p.p; end
+  if ~isfield(p, 'C'), p.C = eye(2); end
+  if ~isfield(p, 'Ts'), p.Ts = 0; end
+  answers.files.(name{1}) = answer_for(ss(p.A, p.B, full(p.C + 0), 0, p.Ts));
 end
 file = fopen('answers.json', 'w');
 fputs(file, strrep(jsonencode(answers), '",', "\",\n"));
