@@ -157,7 +157,7 @@ def close(
     if (exact := exact_of(plant)) is not None:
         controller = from_block(K, order, plant).matrices
         paths = exact.with_roots(
-            both_paths(exact.matrices, controller), controller, judged
+            both_paths(exact.whole, controller), controller, judged
         )
         return _loop_of(
             [K, *[None] * 4, plant.dt, order, *[None] * len(_NAMED)]

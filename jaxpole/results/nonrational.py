@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..analysis.responses.gaps import vague_resonances, worst_gap
 from ..analysis.text import format_poles
 from ..linalg.frequency.encirclements import Encirclements
 from ..model.arrays import AnyArray
@@ -45,6 +46,11 @@ def what_was_checked(design: DesignData) -> list[str]:
         return [
             f"it holds on the measured points only ({extents}), assuming {assumed}, and "
             "that the plant has no surprise below, between or beyond them",
+            *(
+                f"the points {x.lack}: to know it, measure {x.place}"
+                for plant in measured
+                for x in vague_resonances(plant)
+            ),
             *[f"the points bound the gain: to go further, {step}"] * bool(step),
         ]
     if design.targets is None or not plants_of(design, DelaySystem):
@@ -83,7 +89,7 @@ def own_cause(design: DesignData) -> tuple[str, str] | None:
     outside = design.margin is not None and not np.min(design.margin) > 0
     if outside and plants_of(design, Measured):
         return _uncounted(design)
-    if step := _held_back(design):
+    if step := _held_back(design) or _unmeasured(design):
         missed = "; ".join(repr(x) for x in design.limits if not x.met)
         cause = f"no gain that the points can vouch for meets the limits: {missed}"
         return cause, one_of(step, "loosen a limit")
@@ -110,34 +116,22 @@ def own_cause(design: DesignData) -> tuple[str, str] | None:
 
 def _count(design: DesignData, plant: Measured) -> Encirclements:
     with precision_of((plant, design.controller)) as precision:
-        found = counted(*precision.cast((plant, design.controller)))[0]
+        found = counted(*precision.cast((plant.completed(), design.controller)))[0]
     return jax.tree.map(np.asarray, found)
-
-
-def _gaps(plant: Measured, count: Encirclements, least: float) -> dict[str, str]:
-    """For each doubt from this size on, what the points lack, and where to measure."""
-    omega = np.asarray(plant.omega)
-    first, last = (f"{x:.4g} rad/s" for x in omega[[0, -1]])
-    span = "between {:.4g} and {:.4g} rad/s".format(*omega[count.widest + np.arange(2)])
-    every = (
-        (f"begin at {first}, where the loop is not yet at rest", f"below {first}"),
-        (f"lie too far apart {span}", f"closer {span}"),
-        (
-            f"end at {last}, where the loop's gain is still near 1 or above",
-            f"above {last}",
-        ),
-    )
-    return dict(
-        x for x, doubt in zip(every, count.doubts, strict=True) if not doubt < least
-    )
 
 
 def _held_back(design: DesignData) -> str:
     """Where to measure, if the points kept a stable loop from going further."""
     for plant in plants_of(design, Measured):
-        if gaps := _gaps(plant, _count(design, plant), _BINDING):
-            return f"measure {' and '.join(gaps.values())}"
+        if gap := worst_gap(plant, _count(design, plant), _BINDING):
+            return f"measure {gap.place}"
     return ""
+
+
+def _unmeasured(design: DesignData) -> str:
+    """Where to measure, if a resonance was taken at its worst."""
+    gaps = [x for plant in plants_of(design, Measured) for x in vague_resonances(plant)]
+    return f"measure {' and '.join(x.place for x in gaps)}" if gaps else ""
 
 
 def _uncounted(design: DesignData) -> tuple[str, str]:
@@ -145,14 +139,18 @@ def _uncounted(design: DesignData) -> tuple[str, str]:
     plant = unstack(design.plant)[number := int(np.argmin(margins))]
     count, whose = _count(design, plant), f" of plant {number}" * (len(margins) > 1)
     check = f"check the plant's {plant.assumptions}"
-    if gaps := _gaps(plant, count, 1):
+    if gap := worst_gap(plant, count):
         return (
             "the encirclements cannot be counted for the best gain, since the "
-            f"points{whose} {', and '.join(gaps)}",
-            one_of(f"measure {' and '.join(gaps.values())}", check),
+            f"points{whose} {gap.lack}",
+            one_of(f"measure {gap.place}", check),
         )
     return (
         f"no stable loop was found: by the encirclements{whose}, the best has "
         f"{count.unstable:.0f} unstable pole(s)",
-        one_of(check, "give a stable init", "free more of the controller"),
+        one_of(
+            *filter(None, [_unmeasured(design), check]),
+            "give a stable init",
+            "free more of the controller",
+        ),
     )

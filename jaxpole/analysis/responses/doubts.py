@@ -18,11 +18,14 @@ def _numbers(figures: Any) -> np.ndarray:
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(figures)])
 
 
-def warn_if_unknown(subject: str, figures: Any, plants: Any = ()) -> None:
+def warn_if_unknown(
+    subject: str, figures: Any, plants: Any = (), doubt: str = ""
+) -> None:
+    """Without a `doubt`, the cause is that of the plants' kind, or else rounding."""
     if is_traced(figures) or not np.isnan(numbers := _numbers(figures)).any():
         return
     if doubts := [x.doubt for x in unstack(plants) if isinstance(x, NonRational)]:
-        return warn(f"NaN is given for {subject}, since {doubts[0]}")
+        return warn(f"NaN is given for {subject}, since {doubt or doubts[0]}")
     remedy = "use float64, or " if numbers.dtype == np.float32 else ""
     warn(
         f"{numbers.dtype} cannot tell {subject}, so NaN is given: rounding could change "

@@ -1,5 +1,6 @@
 """Gain, phase and delay margins of a closed loop."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,13 @@ from jaxtyping import Array
 
 from ...linalg.frequency.checks import checked_peak_gain
 from ...linalg.frequency.crossovers import Crossovers, crossovers
+from ...linalg.frequency.encirclements import Encirclements
 from ...linalg.realisation import Realisation
 from ...model.arrays import AnyArray, is_traced
-from ...model.loop import close, each_port, loop_function, plane_origin
+from ...model.loop import close, each_port, from_block, loop_function, plane_origin
 from ...model.plants.improper import with_derivatives
+from ...model.plants.measured import Measured
+from ...model.plants.nonrational import exact_of, modelled
 from ...model.plants.stacks import (
     Stacks,
     as_plants,
@@ -31,6 +35,7 @@ from ...model.structures.parametric import as_block
 from ...model.types import ControllerLike, HasController, PlantLike
 from ...runtime.compiling import compiled
 from .doubts import warn_if_unknown
+from .gaps import noise_begins, vague_resonances, worst_gap
 from .unstable_loops import describe_unstable, signed_phase, stable_gains
 
 
@@ -57,13 +62,17 @@ class LoopMargins(_Figures):
 
     - `stable_gains`: nested lists, with the ranges of factors that make each loop stable
     - `signed_phase`: the phase margin as a Bode plot shows it, negative past -180 degrees
+
+    For a concrete `Measured`, `notes` says which points were left out as noise, and which
+    resonances were taken at their worst.
     """
 
     stable_gains: list[Any] | None = None
     signed_phase: AnyArray | None = None
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        text = super().__repr__()
+        text = "\n  ".join([super().__repr__(), *self.notes])
         if self.stable_gains is None:
             return text
         lines = [text]
@@ -91,26 +100,34 @@ def loop_margins(
     Where the precision cannot tell, all are NaN. Works under `jit`, `vmap` and `grad`.
     """
     plants, controller = _as_loop(plant, controller)
-    found = margins_of(plants, controller)
-    warn_if_unknown("these margins", found, plants)
+    found, doubt = _with_doubt(plants, controller)
+    warn_if_unknown("these margins", found, plants, doubt)
     return found
 
 
 def margins_of(plant: Any, controller: Any) -> LoopMargins:
     """`loop_margins`, without its warning."""
-    plants, controller = _as_loop(plant, controller)
+    return _with_doubt(*_as_loop(plant, controller))[0]
+
+
+def _with_doubt(plants: Any, controller: System) -> tuple[LoopMargins, str]:
+    """The margins, and what measured points lack if that leaves them unknown."""
     stacks = stacks_of(plants)
     K, order = as_block(controller, plane_origin(stacks[0])), controller.n_states
     with precision_of((stacks, K)) as precision:
         given = precision.cast((stacks, K))
         found, details = _margins(*given, order, is_single(plants))
         found = precision.deliver(found)
-    if is_traced(found) or has_kind(stacks):
-        return found
-    if not np.isinf(np.asarray(found.peak_sensitivity)).any():
-        return found
+    if is_traced(found):
+        return found, ""
+    if has_kind(stacks, Measured):
+        readings = jax.tree.map(np.asarray, [x[2] for x in details])
+        found.notes, doubt = _remarks(unstack(stacks), readings)
+        return found, doubt
+    if has_kind(stacks) or not np.isinf(np.asarray(found.peak_sensitivity)).any():
+        return found, ""
     gains, phases, discrete = [], [], stacks[0].dt is not None
-    for crossed, loops in jax.tree.map(np.asarray, details):
+    for crossed, loops, _ in jax.tree.map(np.asarray, details):
         for factors, lags, *T in zip(
             crossed.factors, crossed.lags, *loops, strict=True
         ):
@@ -119,7 +136,46 @@ def margins_of(plant: Any, controller: Any) -> LoopMargins:
             phases.append(list(map(signed_phase, lags)))
     row = 0 if is_single(plants) else slice(None)
     found.stable_gains, found.signed_phase = gains[row], np.array(phases[row])
-    return found
+    return found, ""
+
+
+class _Reading(NamedTuple):
+    """How a measured plant's points were read."""
+
+    count: Encirclements
+    whole: Array
+    """Whether all the points allow a count. If not, a tail of noise is left out."""
+
+
+def _without_noise(plant: System, K: Array, order: int) -> tuple[System, Any]:
+    if not isinstance(exact := exact_of(plant), Measured):
+        return plant, None
+    controller = from_block(K, order, plant).matrices
+    whole = exact.encirclements(controller).sure
+    exact = exact.up_to(jnp.where(whole, len(exact.filled.omega), exact.filled.signal))
+    reading = _Reading(exact.encirclements(controller), whole)
+    return modelled((plant.matrices, exact), plant.dt), reading
+
+
+def _remarks(
+    plants: list[Measured], stacks: list[_Reading]
+) -> tuple[tuple[str, ...], str]:
+    """The notes on all the plants, and the first one's doubt."""
+    readings = [
+        jax.tree.map(itemgetter(k), x) for x in stacks for k in range(len(x.whole))
+    ]
+    notes, doubts = [], []
+    for k, (plant, (count, whole)) in enumerate(zip(plants, readings, strict=True)):
+        points = "the measured points" + f" of plant {k}" * (len(plants) > 1)
+        last = np.inf if whole else noise_begins(plant)
+        if last < np.inf:
+            notes.append(f"{points} above {last:.4g} rad/s are noise, and are left out")
+        notes += [f"{points} {x.lack}" for x in vague_resonances(plant)]
+        if gap := worst_gap(plant, count, last=last):
+            doubts.append(f"{points} {gap.lack}: measure {gap.place}")
+        elif count.unstable < 0:
+            doubts.append(f"{points} do not fit the plant's {plant.assumptions}")
+    return tuple(notes), next(iter(doubts), "")
 
 
 def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
@@ -153,10 +209,11 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
 @compiled(static_argnums=(2, 3))
 def _margins(
     stacks: Stacks, K: Array, order: int, single: bool
-) -> tuple[LoopMargins, list[tuple[Crossovers, Realisation]]]:
+) -> tuple[LoopMargins, list[tuple[Crossovers, Realisation, Any]]]:
     """The margins, and for each stack the crossovers and the loops that they came from."""
 
-    def of_plant(plant: System) -> tuple[LoopMargins, Crossovers, Realisation]:
+    def of_plant(plant: System) -> tuple[LoopMargins, Crossovers, Realisation, Any]:
+        plant, reading = _without_noise(plant, K, order)
         loop = close(plant, K, order, feedthrough=True)
         T = loop_function(loop, "Ti")
 
@@ -165,7 +222,11 @@ def _margins(
             crossed = crossovers(T, plant.dt)
             return _read(crossed, peak.value), crossed
 
-        return *jax.lax.map(of_input, each_port(T, np.arange(plant.n_inputs))), T
+        return (
+            *jax.lax.map(of_input, each_port(T, np.arange(plant.n_inputs))),
+            T,
+            reading,
+        )
 
     parts = [each_plant(of_plant, stack) for stack in stacks]
     found = joined([x[0] for x in parts])

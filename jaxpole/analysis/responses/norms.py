@@ -30,7 +30,8 @@ def hinf_norm(system: AnySystemLike) -> AnyArray:
     precision cannot tell the norm to 1%, it is NaN, with a warning on concrete input.
 
     With dead time it is the peak of a sweep of the exact response that follows its poles
-    and its ripple. For a `Measured` it is the highest of the points.
+    and its ripple. For a `Measured` it is the highest of the points, or of a resonance
+    between them at the least damping that they allow.
     """
     return _measure(checked_peak_gain, system)
 
@@ -49,7 +50,9 @@ def _measure(norm: Norm, system: Any) -> AnyArray:
     system = as_any_system(system, "system")
     if isinstance(system, NonRational):
         with precision_of(system) as precision:
-            value = precision.deliver(_nonrational_norm(norm, precision.cast(system)))
+            value = precision.deliver(
+                _nonrational_norm(norm, precision.cast(system.completed()))
+            )
         warn_if_unknown("this norm", value, system)
         return value
     if not system.D.size:

@@ -46,7 +46,7 @@ class Samples(NamedTuple):
         """A rational system's response, by default at the same frequencies."""
         A, B, C, D = system
         xp, s = (
-            namespace(self, system),
+            namespace(self, system, omega),
             self.points(self.omega if omega is None else omega),
         )
         if not len(A):
@@ -91,7 +91,7 @@ def _(system: Samples, discrete: bool, gains: Gains = singular_values, points: i
     """
     heights = jax.vmap(gains)(constant(system.response))[:, -1]
     index, found = highest_peaks(heights, _PEAKS)
-    inner = (index > 0) & (index < len(heights) - 1)
+    inner = (index > 0) & (system.omega[index] < system.omega[-1])
     three = index[:, None] + inner[:, None] * np.arange(-1, 2)
     heights = jax.vmap(jax.vmap(gains))(system.response[three])[..., -2:]
     # One over the square of a resonance is a parabola.
@@ -127,7 +127,9 @@ def _(system: Samples, discrete: bool) -> Estimate:
 
 def _between(T: Samples, omega: Array) -> Complex[Array, ""]:
     """T where the loop's Bode plot is drawn with straight lines, and 0 below the points."""
-    k = jnp.clip(jnp.sum(T.omega < omega), 1, len(T.omega) - 1) + np.arange(-1, 1)
+    k = jnp.clip(jnp.searchsorted(T.omega, omega), 1, len(T.omega) - 1) + np.arange(
+        -1, 1
+    )
     (low, high), (before, after) = T.omega[k], T.response[k, 0, 0]
     share = jnp.log(jnp.maximum(omega, low / 2) / low) / jnp.log(high / low)
     ratio = or_one(after * (1 - before)) / or_one(before * (1 - after))

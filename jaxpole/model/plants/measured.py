@@ -1,12 +1,14 @@
 """Plants that are known only by a measured frequency response."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
 from ...linalg.frequency.encirclements import Encirclements, encirclements
+from ...linalg.frequency.resonances import Filled, filled
 from ...linalg.frequency.samples import Samples
 from ...linalg.realisation import Realisation
 from ..arrays import (
@@ -53,13 +55,12 @@ class Measured(NonRational):
     dt: AnyArray | None
     _guessed: AnyArray
     """Whether the integrators were read from the data."""
+    _filled: Filled | None = None
+    """Once it is `completed`."""
 
     lack = "is a measured response, with no states or poles"
     remedy = "ask for figures in frequency, or give a model"
-    doubt = (
-        "the measured points begin too late, lie too far apart or end too soon to tell "
-        "whether the loop is stable"
-    )
+    doubt = "the measured points do not tell whether it is stable"
 
     def __init__(
         self,
@@ -98,19 +99,51 @@ class Measured(NonRational):
     def matrices(self) -> Samples:
         return Samples(self.omega, self.response, self.dt)
 
+    @property
+    def filled(self) -> Filled:
+        if self._filled is not None:
+            return self._filled
+        if is_traced(self):
+            return filled(self.omega, self.response, self.unstable)
+        return self._filled_once
+
+    @cached_property
+    def _filled_once(self) -> Filled:
+        omega, response = np.asarray(self.omega), np.asarray(self.response)
+        with np.errstate(all="ignore"):
+            return filled(omega, response, np.asarray(self.unstable))
+
+    def completed(self) -> "Measured":
+        return self._with(_filled=self.filled)
+
+    def up_to(self, last: AnyArray) -> "Measured":
+        """For loops that leave out the `filled` points after this one."""
+        return self._with(_filled=self.filled.up_to(last))
+
+    @property
+    def whole(self) -> Samples:
+        return Samples(*self.filled[:2], self.dt)
+
+    def _with(self, **changes: Any) -> "Measured":
+        return _assembled({name: getattr(self, name) for name in _FIELDS} | changes)
+
     def like(self, matrices: Samples, **counts: Any) -> "Measured":
-        return _assembled(vars(self) | {"response": matrices.response} | counts)
+        return self._with(response=matrices.response, _filled=None, **counts)
 
     def closed_like(self, matrices: Samples) -> "Measured":
         """A loop that is not known to be stable counts as having one unstable pole."""
         assert matrices.spectrum is not None
         unstable = namespace(matrices).int32(matrices.spectrum.flaw != 0)
+        if len(matrices.omega) > len(self.omega):
+            own = matrices.response[self.filled.measured]
+            matrices = matrices._replace(response=own)
         return self.like(matrices, unstable=unstable, integrators=np.int32(0))
 
     def at(self, omega: AnyArray) -> AnyArray:
         """The response at some of the measured frequencies; traced, NaN at others."""
         xp = namespace(self, omega)
-        index = xp.argmin(xp.abs(omega[:, None] / self.omega - 1), axis=1)
+        middles = (self.omega[1:] + self.omega[:-1]) / 2
+        index = xp.searchsorted(middles, omega)
         known = xp.abs(omega / xp.asarray(self.omega)[index] - 1) <= _RTOL
         if not is_traced(known) and not known.all():
             raise ValueError(
@@ -147,7 +180,8 @@ class Measured(NonRational):
         )
 
     def encirclements(self, controller: Realisation) -> Encirclements:
-        return encirclements(self.matrices, controller, self.unstable, self.integrators)
+        counts = self.unstable, self.integrators
+        return encirclements(self.whole, self.filled, controller, *counts)
 
     def with_roots(
         self, matrices: Samples, controller: Realisation, judged: bool
@@ -159,7 +193,7 @@ class Measured(NonRational):
         stated = Encirclements(
             zero + lasting, zero + np.zeros(3, zero.dtype), zero, zero
         )
-        return self.matrices._replace(spectrum=stated.spectrum())
+        return self.whole._replace(spectrum=stated.spectrum())
 
     def _times(self, other: Any, after: bool) -> "Measured":
         if not isinstance(other, System):
@@ -203,7 +237,7 @@ class Measured(NonRational):
         return f"{self.unstable} unstable pole(s) and {integrators}"
 
 
-_FIELDS = "omega", "response", "unstable", "integrators", "dt", "_guessed"
+_FIELDS = "omega", "response", "unstable", "integrators", "dt", "_guessed", "_filled"
 
 
 def _assembled(fields: Any) -> Measured:

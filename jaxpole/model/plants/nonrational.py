@@ -31,6 +31,15 @@ class NonRational(abc.ABC):
     @abc.abstractmethod
     def matrices(self) -> Any: ...
 
+    def completed(self) -> Self:
+        """With what every loop around it needs, worked out once."""
+        return self
+
+    @property
+    def whole(self) -> Any:
+        """The matrices on which its loops are closed and judged."""
+        return self.matrices
+
     @abc.abstractmethod
     def like(self, matrices: Any) -> Self:
         """The plant of this kind that has them."""

@@ -78,7 +78,9 @@ def stacks_of(plants: Any) -> Stacks:
         plants = (plants,)
     if isinstance(plants, tuple):
         parts = [
-            (x.model(), x) if isinstance(x, NonRational) else (x.matrices, None)
+            (x.model(), x.completed())
+            if isinstance(x, NonRational)
+            else (x.matrices, None)
             for x in plants
         ]
         runs = groupby(parts, lambda x: list(map(np.shape, jax.tree.leaves(x))))

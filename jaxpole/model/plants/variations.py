@@ -49,7 +49,9 @@ def loop_like(plant: AnySystem, matrices: Any, controller: System) -> Any:
     if not isinstance(plant, Measured):
         return like(plant, matrices)
     with precision_of((plant, controller)) as precision:
-        count = precision.deliver(counted(*precision.cast((plant, controller))))
+        count = precision.deliver(
+            counted(*precision.cast((plant.completed(), controller)))
+        )
     return plant.closed_like(matrices._replace(spectrum=count[1]))
 
 
