@@ -89,10 +89,10 @@ def own_cause(design: DesignData) -> tuple[str, str] | None:
     outside = design.margin is not None and not np.min(design.margin) > 0
     if outside and plants_of(design, Measured):
         return _uncounted(design)
-    if step := _held_back(design) or _unmeasured(design):
+    if steps := [x for x in (_unmeasured(design), _held_back(design)) if x]:
         missed = "; ".join(repr(x) for x in design.limits if not x.met)
         cause = f"no gain that the points can vouch for meets the limits: {missed}"
-        return cause, one_of(step, "loosen a limit")
+        return cause, one_of(*steps, "loosen a limit")
     if not plants_of(design, DelaySystem):
         return None
     if design.targets is not None and np.any((others := _others(design)).real >= 0):

@@ -64,10 +64,12 @@ class Encirclements(NamedTuple):
 
     def spectrum(self) -> Spectrum:
         """No root is known, so the distance from the critical point stands for a margin."""
-        sure, excess = self.sure, jnp.log(jnp.maximum(self.doubts, 1))
+        sure, excess = self.sure, jnp.sum(jnp.log(jnp.maximum(self.doubts, 1)))
+        # A loop that may be stable ranks before one that is surely not.
+        excess /= 1 + excess
         stable = sure & (self.unstable == 0)
         abscissa = jnp.where(
-            stable, -self.distance, jnp.abs(self.unstable) + excess.sum()
+            stable, -self.distance, jnp.abs(self.unstable) + excess
         )
         flaw = jnp.where(
             stable, 0, jnp.where(sure & (self.unstable > 0), jnp.inf, jnp.nan)
