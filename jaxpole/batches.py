@@ -1,6 +1,9 @@
 """Batches too large for one `vmap`."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+import weakref
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import jax
@@ -9,9 +12,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .model.arrays import as_count
 from .model.precision import precision_of
+from .runtime.compiling import each_chunk
 from .runtime.progress import bar, is_watched
+from .runtime.snapshots import Snapshot, snapshot
+from .runtime.translation.arrays import Untranslatable
+from .runtime.translation.running import Translation
 
 _CHUNK_ENTRIES = 2**18
+# On a CPU a chunk's size does not depend on the count, so that all counts share their code.
+# A small chunk wastes little on its filling, and shares the work evenly among the cores.
+_SMALL_CHUNK, _LARGE_CHUNK = 32, 4096
+# Up to so many members, small chunks serve however little work a member is.
+_FEW = 256
+_BRIEF: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
 class SweepInterrupted(KeyboardInterrupt):
@@ -28,11 +41,11 @@ def sweep(
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """`vmap(fn)(*stacked)`, a chunk at a time, on all devices; the results are NumPy.
+    """`vmap(fn)(*stacked)`, a chunk at a time, on every core; the results are NumPy.
 
     The arguments are arrays, lists or pytrees of arrays that share their first axis.
-    NumPy input is computed in float64, and JAX input in its own precision. Every chunk
-    has one shape, so `fn` compiles once, and the results come in input order. Pass
+    NumPy input is computed in float64, and JAX input in its own precision. The results
+    come in input order. Functions that compute the same share their code. Pass
     `throw=False` to the verbs, and return only what you need: it all stays in memory.
 
     After `jax.distributed.initialize`, every process makes the same call with the
@@ -44,52 +57,101 @@ def sweep(
     """
     arguments = tuple(np.asarray(x) if _is_table(x) else x for x in stacked)
     count = _count(arguments)
-    mesh = Mesh(np.array(jax.devices()), ("members",))
-    if chunk_size is None:
-        entries = sum(x.size for x in jax.tree.leaves(arguments)) // count
-        chunk_size = min(max(_CHUNK_ENTRIES // max(entries, 1), 1), 4096) * mesh.size
-    size = -(-min(as_count("chunk_size", chunk_size), count) // mesh.size) * mesh.size
-
-    spec = PartitionSpec("members")
-    # Each device loops on its own share, and none waits for another until the end.
-    shared = jax.shard_map(
-        jax.vmap(fn), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-    )
-    run = jax.jit(shared, out_shardings=NamedSharding(mesh, PartitionSpec()))
-    shown = is_watched() if progress is None else progress
-    results, done = None, 0
     with precision_of(arguments) as precision:
         if precision.traced:
             raise TypeError("sweep needs concrete input; under jit, use jax.vmap")
         arguments = jax.tree.map(np.asarray, arguments)
 
-        def chunk_of(x: np.ndarray) -> jax.Array:
-            # The last chunk is filled with copies of its last member.
-            rows = precision.cast(
-                x[np.minimum(np.arange(done, done + size), count - 1)]
-            )
-            sharding = NamedSharding(mesh, spec)
-            return jax.make_array_from_callback(rows.shape, sharding, rows.__getitem__)
+        def rows(chosen: Any) -> Any:
+            return precision.cast(jax.tree.map(lambda x: x[chosen], arguments))
 
-        line = bar(total=count, disable=not shown)
+        member = snapshot(lambda _, x: fn(*x), None, rows(0), with_rules=False)
+        if chunk_size is None:
+            chunk_size = _usual_size(member, rows(0), count)
+        else:
+            chunk_size = _shared_evenly(min(as_count("chunk_size", chunk_size), count))
+        firsts = range(0, count, chunk_size)
+        # The last chunk is filled with copies of its last member.
+        places = (np.arange(k, k + chunk_size).clip(max=count - 1) for k in firsts)
+        run = each_chunk if _on_one_cpu() else _on_all_devices
+        with contextlib.closing(run(member, map(rows, places), len(firsts))) as parts:
+            return _collected(
+                parts, count, is_watched() if progress is None else progress
+            )
+
+
+def _on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def _shared_evenly(size: int) -> int:
+    return -(-size // jax.device_count()) * jax.device_count()
+
+
+def _usual_size(member: Snapshot, first: Any, count: int) -> int:
+    entries = sum(x.size for x in jax.tree.leaves(first))
+    most = min(max(_CHUNK_ENTRIES // max(entries, 1), 1), _LARGE_CHUNK)
+    if not _on_one_cpu():
+        return _shared_evenly(min(most * jax.device_count(), count))
+    return (
+        most if count > _FEW and _is_brief(member, first) else min(most, _SMALL_CHUNK)
+    )
+
+
+def _is_brief(member: Snapshot, first: Any) -> bool:
+    """Whether a member is so little work that a small chunk would be mostly overhead."""
+    if member.code not in _BRIEF:
         try:
-            while done < count:
-                part = jax.tree.map(np.asarray, run(*jax.tree.map(chunk_of, arguments)))
-                if results is None:
-                    results = jax.tree.map(
-                        lambda x: np.empty((count, *x.shape[1:]), x.dtype), part
-                    )
-                for whole, rows in zip(
-                    *map(jax.tree.leaves, (results, part)), strict=True
-                ):
-                    whole[done : done + size] = rows[: count - done]
-                done, before = min(done + size, count), done
-                line.update(done - before)
-        except KeyboardInterrupt:
-            finished = jax.tree.map(lambda x: x[:done], results) if done else None
-            raise SweepInterrupted(finished, done) from None
-        finally:
-            line.close()
+            translation = Translation(jax.make_jaxpr(member)(first))
+            _BRIEF[member.code] = translation.is_brief(jax.tree.leaves(first))
+        except Untranslatable:
+            _BRIEF[member.code] = False
+    return _BRIEF[member.code]
+
+
+def _on_all_devices(
+    member: Snapshot, chunks: Iterator[Any], _: int
+) -> Generator[Any, None, None]:
+    run, sharding = _sharded(member.code)
+
+    def spread(x: np.ndarray) -> jax.Array:
+        return jax.make_array_from_callback(x.shape, sharding, x.__getitem__)
+
+    for chunk in chunks:
+        yield run(jax.tree.map(spread, chunk))
+
+
+@functools.lru_cache(maxsize=4)
+def _sharded(code: Any) -> tuple[Callable[[Any], Any], NamedSharding]:
+    mesh, spec = Mesh(np.array(jax.devices()), ("members",)), PartitionSpec("members")
+    batch = jax.vmap(Snapshot([], [], code))
+    # Each device loops on its own share, and none waits for another until the end.
+    shared = jax.shard_map(
+        batch, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+    )
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    return jax.jit(shared, out_shardings=everywhere), NamedSharding(mesh, spec)
+
+
+def _collected(parts: Iterator[Any], count: int, shown: bool) -> Any:
+    results, done, line = None, 0, bar(total=count, disable=not shown)
+    try:
+        for part in parts:
+            if results is None:
+                results = jax.tree.map(
+                    lambda x: np.empty((count, *x.shape[1:]), x.dtype), part
+                )
+            size = 0
+            for whole, rows in zip(*map(jax.tree.leaves, (results, part)), strict=True):
+                size = min(len(rows), count - done)
+                whole[done : done + size] = np.asarray(rows)[:size]
+            done += size
+            line.update(size)
+    except KeyboardInterrupt:
+        finished = jax.tree.map(lambda x: x[:done], results) if done else None
+        raise SweepInterrupted(finished, done) from None
+    finally:
+        line.close()
     return results
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import jaxpole as jp
 from jaxpole.linalg.batching import while_each
+from jaxpole.runtime import compiling, cores
 from tests import judge
 
 SHARDED = """
@@ -25,7 +26,6 @@ np.testing.assert_allclose(K, (a + 1) / 2, rtol=1e-14)
 """
 
 
-@pytest.mark.slow
 def test_designs_come_in_order_and_in_double_precision():
     rng, poles = np.random.default_rng(0), [-1, -2]
     A, B = rng.normal(size=(10, 2, 2)), rng.normal(size=(10, 2, 1))
@@ -50,6 +50,39 @@ def test_the_chunk_size_changes_nothing_and_fn_is_traced_once(chunk_size, capsys
     found = jp.sweep(fn, range(7), {"y": y}, chunk_size=chunk_size, progress=True)
     np.testing.assert_array_equal(found["sum"], np.arange(7) + y.sum(axis=1))
     assert len(traces) == 1 and "7/7" in capsys.readouterr().err
+
+
+SCALE = np.ones(200)
+
+
+@pytest.mark.parametrize("route", ["", "compiled"])
+def test_a_sweep_keeps_its_code_and_sees_a_changed_global(monkeypatch, tmp_path, route):
+    def swept(count):
+        x = np.arange(float(count))
+        found = jp.sweep(lambda x: jnp.sum(SCALE * x), x)
+        np.testing.assert_allclose(found, SCALE.sum() * x)
+        return set(map(id, compiling.programs.values()))
+
+    monkeypatch.setenv("JAXPOLE_ROUTE", route)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(compiling, "programs", {})
+    assert swept(300) == swept(9000)
+    monkeypatch.setitem(globals(), "SCALE", np.full(200, 3.0))
+    swept(300)
+    # A new process finds the code on disk.
+    compiling.programs.clear()
+    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
+    swept(500)
+
+
+def test_the_number_of_cores_changes_nothing(monkeypatch):
+    monkeypatch.setenv("JAXPOLE_ROUTE", "compiled")
+    A, found = np.random.default_rng(0).normal(size=(200, 3, 3)), []
+    for count in (1, 3):
+        monkeypatch.setattr(cores, "core_count", lambda count=count: count)
+        found.append(jp.sweep(jnp.linalg.inv, A, chunk_size=4))
+    np.testing.assert_array_equal(*found)
+    np.testing.assert_allclose(found[0], np.linalg.inv(A), atol=1e-9)
 
 
 def test_an_interrupt_keeps_the_finished_chunks(monkeypatch):

@@ -1,6 +1,6 @@
 """How each kind of device runs the code of one member over a batch."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
+from ..linalg.basics import full_precision
+from ..linalg.jaxprs import shapes_of
 from .chunks import in_chunks
 from .fusing import as_one_kernel, is_small
 from .rewriting import flow_form, matrix_form, rewritten
@@ -57,6 +59,13 @@ def over_batch(code: Any, in_turn: bool = False) -> Callable[..., list[Any]]:
         return mapped(jaxpr_as_fun(code), depth, in_turn)(*arrays)
 
     return run
+
+
+def in_step(code: Any, shapes: Sequence[tuple[int, ...]]) -> Any:
+    """The code for operands of these shapes, which takes all members at once."""
+    pairs = zip(shapes_of(code.in_avals), shapes, strict=True)
+    types = [x.update(shape=shape) for x, shape in pairs]
+    return jax.make_jaxpr(full_precision(over_batch(code)))(*types)
 
 
 def _batchable(most_rows: int, operation: JaxprEqn) -> Callable[..., Any] | None:

@@ -1,7 +1,8 @@
 """A call that stays whole under `vmap`, so that each device runs a batch its own way."""
 
 import functools
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -20,6 +21,10 @@ _call = Primitive("each_member")
 _call.multiple_results = True
 # From JAX 0.12 some operations are expanded before lowering. This one expands its own.
 _call.is_high = lambda *_, **__: False  # pyright: ignore
+# For the code of a member, that of its derivatives.
+_DERIVED: weakref.WeakKeyDictionary[Any, dict[Hashable, Any]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def each_member(
@@ -27,28 +32,54 @@ def each_member(
     *arguments: Any,
     schedule: Schedule = Schedule(),  # noqa: B008
     depth: int = 0,
+    traces: dict[Hashable, Any] | None = None,
 ) -> Any:
     """`function(*arguments)`, for arguments with `depth` axes of a batch in front.
 
-    The function is traced for one member, and sees nothing of batches or meshes. One
-    that has effects, or closes over a tracer, is called as it stands.
+    The function is traced for one member, and sees nothing of batches or meshes. If it
+    reads nothing but its arguments, `traces` may keep its code for the next call. One that
+    has effects is called as it stands.
     """
     leaves, tree = jax.tree.flatten(arguments)
-    shapes = [
+    shapes = tuple(
         x.update(shape=x.shape[depth:]) for x in shapes_of(map(jax.typeof, leaves))
-    ]
-    with meshes.no_mesh():
-        code, result = jax.make_jaxpr(
-            lambda *leaves: function(*tree.unflatten(leaves)), return_shape=True
-        )(*shapes)
-    closed = not any(isinstance(x, jax.core.Tracer) for x in code.consts)
-    if leaves and closed and not code.effects:
-        x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    )
+    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    traces = {} if traces is None else traces
+    if (key := (tree, shapes, x64)) not in traces:
+        traces[key] = _traced(lambda *x: function(*tree.unflatten(x)), shapes)
+    code, tracers, result = traces[key]
+    leaves += [jnp.expand_dims(x, range(depth)) for x in tracers]
+    if leaves and not code.effects:
         leaves = meshes.alike(leaves, depth)
         results = _call.bind(*leaves, code=code, schedule=schedule, x64=x64)
     else:
         results = devices.mapped(jaxpr_as_fun(code), depth)(*leaves)
-    return jax.tree.structure(result).unflatten(results)
+    return result.unflatten(results)
+
+
+def _traced(function: Callable[..., Any], shapes: Any) -> tuple[Any, list[Any], Any]:
+    """Code whose last arguments are the tracers that it closed over, those, and a tree."""
+    with meshes.no_mesh():
+        closed, result = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        tracers = [x for x in closed.consts if isinstance(x, jax.core.Tracer)]
+        if not tracers or closed.effects:
+            return closed, [], jax.tree.structure(result)
+
+        def opened(leaves: Any, tracers: Any) -> Any:
+            given = iter(tracers)
+            consts = [
+                next(given) if isinstance(x, jax.core.Tracer) else x
+                for x in closed.consts
+            ]
+            return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+
+        code = jax.make_jaxpr(opened)(shapes, shapes_of(map(jax.typeof, tracers)))
+    return code, tracers, jax.tree.structure(result)
+
+
+def _traces_of(code: Any, *purpose: Hashable) -> dict[Hashable, Any]:
+    return _DERIVED.setdefault(code, {}).setdefault(purpose, {})
 
 
 @_call.def_abstract_eval
@@ -57,9 +88,16 @@ def _result_types(*types: Any, code: Any, **_: Any) -> list[Any]:
     return [meshes.result_type(types, batch, x) for x in code.out_avals]
 
 
-@_call.def_impl
-def _run(*arrays: Any, code: Any, **_: Any) -> list[Any]:
-    return devices.over_batch(code)(*arrays)
+def run_with(run: Callable[..., Any]) -> None:
+    """Have `run(function, identity, arrays)` serve `vmap` and `grad` outside a `jit`."""
+
+    @_call.def_impl
+    def _(*arrays: Any, **params: Any) -> list[Any]:
+        if jax.config.jax_disable_jit:  # pyright: ignore
+            return devices.over_batch(params["code"])(*arrays)
+        with jax.core.eval_context(), jax.enable_x64(params["x64"]), own_settings():
+            whole = functools.partial(_call.bind, **params)
+            return run(whole, tuple(params.items()), arrays)
 
 
 def _batched(arrays: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
@@ -86,10 +124,10 @@ def _jvp(primals: Any, tangents: Any, code: Any, **_: Any) -> tuple[Any, Any]:
     def apply(linear: Any, tangents: Any) -> Any:
         return [x for x in linear(*tangents) if x.dtype != jax.dtypes.float0]
 
-    results, linear = each_member(linearise, *primals, depth=depth)
-    slopes = iter(
-        each_member(apply, linear, [tangents[k] for k in moving], depth=depth)
-    )
+    traces = _traces_of(code, "linearised", *moving)
+    results, linear = each_member(linearise, *primals, depth=depth, traces=traces)
+    traces, changes = _traces_of(code, "applied"), [tangents[k] for k in moving]
+    slopes = iter(each_member(apply, linear, changes, depth=depth, traces=traces))
     return results, [
         next(slopes)
         if jnp.issubdtype(x.dtype, jnp.inexact)
@@ -119,9 +157,9 @@ def _transpose(cotangents: Any, *operands: Any, code: Any, **_: Any) -> list[Any
 
     if not used:
         return [None] * len(operands)
-    found = dict(
-        zip(linear, each_member(pull_back, known, used, depth=depth), strict=True)
-    )
+    traces = _traces_of(code, "transposed")
+    pulled = each_member(pull_back, known, used, depth=depth, traces=traces)
+    found = dict(zip(linear, pulled, strict=True))
     return [
         summed(found[k], x.aval.shape) if k in found else None
         for k, x in enumerate(operands)

@@ -1,10 +1,11 @@
 """How a function runs for one kind of call: at once in NumPy, compiled, or transformed."""
 
 import contextlib
+import functools
 import gc
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 
 from ..linalg.jaxprs import shapes_of, size_of
 from . import background, cache, machine_code
+from .cores import on_every_core
 from .machine_code import MachineCode
 from .members import each_member
 from .progress import Work, current_work
@@ -48,10 +50,14 @@ def _route() -> str:
     return route
 
 
+def _is_traced(leaves: Sequence[Any]) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in leaves)
+
+
 def _on_first_cpu(leaves: Sequence[Any]) -> bool:
     if jax.default_backend() != "cpu" or _CONFIG.jax_disable_jit:
         return False
-    if any(isinstance(x, jax.core.Tracer) for x in leaves):
+    if _is_traced(leaves):
         return False
     if jax.device_count() == 1:
         return True
@@ -77,7 +83,7 @@ class Program:
 
     A concrete call on a CPU takes machine code if there is any, in memory or on disk.
     Otherwise it starts at once in NumPy, and machine code is made in the background when
-    that will pay. Any other call goes through `each_member`, and is JAX's to compile.
+    that will pay. A traced call goes through `each_member`, as does one on another device.
     """
 
     def __init__(
@@ -97,7 +103,8 @@ class Program:
         self._code: Any = None
         self._tree: Any = None
         self._keys: list[bool] = []
-        self._staged: Callable[..., Any] | None = None
+        self._traces: dict[Hashable, Any] = {}
+        self._staged: tuple[Callable[..., Any], ...] | None = None
         self._translation: Translation | None = None
         self._machine_code: MachineCode | None = None
         self._is_ordered = False
@@ -120,15 +127,35 @@ class Program:
             results = self._in_machine_code(work, leaves)
         return self._tree.unflatten(results)
 
+    def each(self, chunks: Iterator[Sequence[Any]], count: int) -> Iterator[Any]:
+        """The results of so many calls, in order. Machine code runs on every core."""
+        for done, leaves in enumerate(chunks, 1):
+            yield self(leaves)
+            if self._machine_code and _route() != "numpy":
+                break
+            if done == 1:
+                # What the others will take counts towards compiling now.
+                self._seconds *= count
+
+        def run(leaves: Sequence[Any]) -> Any:
+            code: Any = self._machine_code
+            return self._tree.unflatten(map(np.asarray, code(*leaves)))
+
+        yield from on_every_core(self._as_set(run), chunks)
+
     def _transformed(self, leaves: Sequence[Any]) -> Any:
         # JAX keeps what it compiles for a function for as long as that function lives.
         if self._staged is None:
-            function = self._function
-            staged = jax.jit(lambda *leaves: each_member(function, *leaves))
-            with _without_collecting():
-                self.size = max(self.size, size_of(staged.trace(*leaves).jaxpr))
-            self._staged = staged
-        return self._staged(*leaves)
+            whole = functools.partial(each_member, self._function, traces=self._traces)
+            self._staged = whole, jax.jit(whole)
+        # Without a `jit`, a batch or a derivative comes back here with concrete arrays.
+        run = self._staged[0 if _is_traced(leaves) else 1]
+        if self._traces:
+            return run(*leaves)
+        with _without_collecting():
+            results = run(*leaves)
+        self.size = size_of(tuple(code for code, *_ in self._traces.values()))
+        return results
 
     def _in_numpy(self, work: Work, leaves: Sequence[Any], may_compile: bool) -> Any:
         assert self._translation is not None
@@ -167,17 +194,17 @@ class Program:
         self._last = time.perf_counter() - began
         return results
 
-    def _as_set(self, job: Callable[[], Any]) -> Callable[[], Any]:
+    def _as_set(self, job: Callable[..., Any]) -> Callable[..., Any]:
         """For another thread, since JAX's settings belong to one."""
 
-        def run() -> Any:
+        def run(*arguments: Any) -> Any:
             x64, partitionable = self._settings.values()
             with (
                 jax.enable_x64(x64),
                 jax.threefry_partitionable(partitionable),
                 jax.debug_nans(False),
             ):
-                return job()
+                return job(*arguments)
 
         return run
 

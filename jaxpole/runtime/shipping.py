@@ -10,7 +10,8 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Primitive, new_jaxpr_eqn
 from jax.extend.core.primitives import closed_call_p
 
-from ..linalg.jaxprs import WITH_RULES, Code, called
+from ..linalg.jaxprs import WITH_RULES, Code, called, shapes
+from .devices import Schedule, in_step
 
 _HOMES = ("jax", "equinox", "lineax", "jaxpole")
 
@@ -46,6 +47,10 @@ class _Shipper(pickle.Pickler):
         primitive, given = obj.primitive, obj.params
         if primitive.name in WITH_RULES and (code := called(obj)) is not None:
             # Code that is only compiled needs no rules.
+            primitive, given = closed_call_p, {"call_jaxpr": code}
+        elif primitive.name == "each_member" and given["schedule"] == Schedule():
+            # Such a batch would need its rules when it is lowered.
+            code = in_step(given["code"], shapes(obj.invars))
             primitive, given = closed_call_p, {"call_jaxpr": code}
         parts = obj.invars, obj.outvars, primitive, given, obj.effects
         return new_jaxpr_eqn, (*parts, None, obj.ctx)

@@ -139,8 +139,16 @@ class Snapshot(eqx.Module):
         return self.code.result.unflatten(results)
 
 
-def snapshot(method: Callable[[Any, Any], Any], owner: Any, argument: Any) -> Snapshot:
-    """`method(owner, argument)`, of which the owner's leaves stay free to change."""
+def snapshot(
+    method: Callable[[Any, Any], Any],
+    owner: Any,
+    argument: Any,
+    with_rules: bool = True,
+) -> Snapshot:
+    """`method(owner, argument)`, of which the owner's leaves stay free to change.
+
+    Only `with_rules` are two functions told apart that differ in their derivatives alone.
+    """
     numbers = jax.tree.leaves(owner)
     leaves, tree = jax.tree.flatten((owner, argument))
     shapes = [jax.ShapeDtypeStruct(np.shape(x), x.dtype) for x in leaves]
@@ -159,7 +167,7 @@ def snapshot(method: Callable[[Any, Any], Any], owner: Any, argument: Any) -> Sn
         )
         raise
     derivative = None
-    if any(
+    if with_rules and any(
         x.primitive.name in WITH_RULES for x in operations(traced, into_members=False)
     ):
         # Only a derivative shows what a rule does. Where there is none, no rule matters.

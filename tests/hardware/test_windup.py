@@ -90,7 +90,7 @@ def test_no_form_changes_what_a_law_does_at_its_limits(num, den):
             law = law_of(plant, controller, DT, saturation=(-4, 3), rate=60)
         found.append(outputs(law, w[1:, 0], w[1:, 1], law.start(1, *w[0])))
     assert (found[0].min(), found[0].max()) == (-4, 3)
-    assert 0.02 < np.mean(np.abs(found[0] + 0.5) < 3.5)
+    assert np.mean(np.abs(found[0] + 0.5) < 3.5) > 0.02
     np.testing.assert_allclose(found, [found[0]] * len(found), 0, 1e-5)
 
 

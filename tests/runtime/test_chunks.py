@@ -42,7 +42,12 @@ def in_a_plain_call():
     return lower(jax.make_jaxpr(factorised)(MATRICES))
 
 
-@pytest.mark.parametrize("lowered", [in_a_batch, in_a_plain_call])
+def with_a_closure():
+    batch = jax.vmap(lambda A: each_member(lambda x: factorised(x * A), 1.0))
+    return jax.jit(batch).lower(MATRICES)
+
+
+@pytest.mark.parametrize("lowered", [in_a_batch, with_a_closure, in_a_plain_call])
 def test_large_batches_are_cut_and_give_the_same(lowered):
     with jax.enable_x64(True):
         code = lowered()

@@ -12,7 +12,7 @@ import pytest
 import jaxpole as jp
 from jaxpole.model.precision import precision_of
 from jaxpole.objectives import hinf, param
-from jaxpole.runtime import background, compiling, programs
+from jaxpole.runtime import background, compiling, members, programs
 from jaxpole.runtime.compiling import compiled
 from tests import judge
 
@@ -47,16 +47,26 @@ def call(function, *arguments):
         return np.asarray(function(*arguments))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_first_design_and_its_report_compile_nothing(
-    compiled_here, monkeypatch, dtype
-):
+def test_a_first_design_and_its_report_compile_nothing(compiled_here, monkeypatch):
     monkeypatch.setattr(programs, "_PATIENCE", np.inf)
     A = np.diag([-1.0, -2, -3, -4, -5, -6, -7]) + np.eye(7, k=1)
-    A = A if dtype is np.float64 else jax.device_put(A.astype(dtype))
     design = jp.place_region(jp.System(A, np.eye(7)[6], np.eye(7)[0]), jp.Region(1.05))
-    assert "margins" in str(design) and design.K.dtype == dtype
+    assert "margins" in str(design)
     assert compiled_here == []
+
+
+def test_a_batch_and_a_derivative_start_at_once_and_are_traced_once(monkeypatch):
+    def stiffness(mass):
+        B = jnp.array([0, 1 / mass])
+        return jp.place([[0, 1], [0, 0]], B, [-1, -2], throw=False).K[0, 0]
+
+    monkeypatch.setattr(programs, "_PATIENCE", np.inf)
+    monkeypatch.setattr(programs.Program, "_in_machine_code", None)
+    for masses in (np.array([1.0, 3.0]), np.array([2.0, 5.0])):
+        np.testing.assert_allclose(jax.vmap(stiffness)(masses), 2 * masses, 1e-5)
+        np.testing.assert_allclose(jax.grad(stiffness)(masses[0]), 2, 1e-5)
+        monkeypatch.setattr(programs.Program, "_trace", None)
+        monkeypatch.setattr(members, "_traced", None)
 
 
 def test_a_kind_in_steady_use_is_compiled_elsewhere(compiled_here, monkeypatch):

@@ -13,6 +13,7 @@ from jax import lax
 from jax.extend.core import Primitive
 
 from jaxpole.linalg.jaxprs import operations
+from jaxpole.runtime.members import each_member
 from jaxpole.runtime.translation import writer
 from jaxpole.runtime.translation.arrays import Untranslatable, to_numpy, type_of
 from jaxpole.runtime.translation.rules import RULES
@@ -291,7 +292,10 @@ def factorisations(A):
     for options in itertools.product((False, True), repeat=5):
         given, B = dict(zip(names, options, strict=True)), A if options[0] else A.mT
         found[str(given)] = linalg.triangular_solve(square, B, **given)
-    found["eig"] = jnp.linalg.eig(square), jnp.linalg.eigvals(square)
+    # The order of the eigenvalues, and the phase of each vector, are anyone's choice.
+    values, V = jnp.linalg.eig(square)
+    found["eig"] = V * values[..., None, :] @ jnp.linalg.inv(V), (abs(V) ** 2).sum(-2)
+    found["eigvals"] = jnp.sort(abs(jnp.linalg.eigvals(square) - 1j))
     found["eigh"] = [
         linalg.eigh(square, lower=x, symmetrize_input=False) for x in (True, False)
     ]
@@ -304,15 +308,17 @@ def undefined(A):
     square = A[..., : A.shape[-2]]
     results = jnp.linalg.eigvals(square), jnp.linalg.solve(square, A), jnp.linalg.qr(A)
     results += jnp.linalg.svd(A)[1], jnp.linalg.eigvalsh(square)
-    return jax.tree.map(lambda x: jnp.isfinite(x).all(), results)
+    return jax.tree.map(lambda x: jnp.isfinite(x).reshape(len(A), -1).all(1), results)
 
 
 def check_factorisations(dtype):
     rng, names = np.random.default_rng(0), set()
-    for shape in ((2, 3, 4), (1, 2)):
+    for shape in ((2, 3, 4), (1, 2), (4, 5, 3, 4)):
         names |= compare(factorisations, (drawn(rng, shape, dtype),), roundings=5000)
-    A = drawn(rng, (3, 4), dtype)
-    spoilt = (np.where(np.eye(3, 4), x, A) for x in (np.nan, np.inf))
+    A = drawn(rng, (20, 3, 4), dtype)
+    spoilt = (
+        np.where(np.eye(3, 4) * (A[:, :1, :1].real > 0), x, A) for x in (np.nan, np.inf)
+    )
     return names | compare(undefined, *((x,) for x in (*spoilt, 0 * A)))
 
 
@@ -360,6 +366,7 @@ def flow(x, count):
             kind="lax",
             buffers=lambda state: state[1],
         ),
+        "members": jax.vmap(partial(each_member, halved), (0, None))(x, count),
         "unbatched": eqxi.nonbatchable(x),
         # It runs its `solve`, whatever the product is.
         "solve": lax.custom_linear_solve(

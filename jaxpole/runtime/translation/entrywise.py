@@ -207,9 +207,11 @@ def _complex(w: Writer, type: Type, real: Value, imag: Value) -> Value:
 
 def _joined(real: Any, imag: Any, dtype: np.dtype) -> Any:
     """Unlike `real + 1j * imag`, this keeps an infinite part from spoiling the other."""
+    if not real.ndim and not imag.ndim:
+        return dtype.type(complex(real, imag))
     z = np.empty(np.broadcast(real, imag).shape, dtype)
     z.real, z.imag = real, imag
-    return z[()]
+    return z
 
 
 @rule("integer_pow")

@@ -1,6 +1,7 @@
 """Rules for the factorisations, by the routines of LAPACK that XLA calls too."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,10 @@ import numpy as np
 from .entrywise import applied, entrywise
 from .rules import Type, rule
 from .writer import Value, Writer
+
+# With so many matrices for each of their few rows, NumPy is sooner done with all of them
+# at once than LAPACK is with one after another.
+_MANY, _FEW_ROWS = 6, 16
 
 
 def _call(
@@ -36,11 +41,14 @@ def _each_matrix(
     types: Sequence[Any],
 ) -> list[np.ndarray]:
     """Where `function` fails and gives None, the results are NaN."""
+    batch, size = arrays[0].shape[:-2], min(arrays[0].shape[-2:])
+    if function in _IN_STEP and size <= _FEW_ROWS and math.prod(batch) > _MANY * size:
+        return _IN_STEP[function](*arrays, *options)
     results = [np.empty(*x) for x in types]
-    for place in _places(arrays[0].shape[:-2]):
+    for place in _places(batch):
         found = function(*[x[place] for x in arrays], *options)
         for k, result in enumerate(results):
-            result[place] = _nan(result) if found is None else found[k]
+            result[place] = _nan(result.dtype) if found is None else found[k]
     return results
 
 
@@ -49,8 +57,8 @@ def _places(batch: tuple[int, ...]) -> list[tuple[int, ...]]:
     return list(np.ndindex(batch))
 
 
-def _nan(like: np.ndarray) -> complex:
-    return complex(np.nan, np.nan) if like.dtype.kind == "c" else np.nan
+def _nan(dtype: np.dtype) -> complex:
+    return complex(np.nan, np.nan) if dtype.kind == "c" else np.nan
 
 
 @functools.cache
@@ -69,6 +77,22 @@ def _lu(w: Writer, types: list[Type], A: Value) -> list[Value] | None:
 def _eliminated(A: np.ndarray) -> tuple[Any, ...]:
     factors, pivots, _ = _routine("getrf", A.dtype)(A)
     return factors, pivots, _permutation(pivots.tolist(), len(A))
+
+
+def _all_eliminated(A: np.ndarray) -> list[np.ndarray]:
+    """With LAPACK's choice of pivots."""
+    *batch, rows, columns = A.shape
+    A, each = A.reshape(-1, rows, columns).copy(), np.arange(math.prod(batch))
+    pivots = np.empty((len(A), min(rows, columns)), np.int32)
+    order = np.tile(np.arange(rows, dtype=np.int32), (len(A), 1))
+    for k in range(min(rows, columns)):
+        column = A[:, k:, k]
+        pivots[:, k] = best = k + (abs(column.real) + abs(column.imag)).argmax(1)
+        for X in (A, order):
+            X[each, best], X[:, k] = X[:, k].copy(), X[each, best]
+        column[:, 1:] /= np.where(column[:, :1] == 0, 1, column[:, :1])
+        A[:, k + 1 :, k + 1 :] -= column[:, 1:, None] * A[:, k, None, k + 1 :]
+    return [X.reshape(*batch, *X.shape[1:]) for X in (A, pivots, order)]
 
 
 def _permutation(pivots: list[int], size: int) -> list[int]:
@@ -121,6 +145,24 @@ def _substituted(
     return (_routine("trsm", T.dtype)(1, T, B, not left, *options),)
 
 
+def _all_substituted(
+    T: np.ndarray, B: np.ndarray, left: bool, lower: bool, turned: bool, unit: bool
+) -> list[np.ndarray]:
+    if turned == left:
+        T, lower = T.mT, not lower
+    # The batch comes last, where NumPy's loops are long.
+    T, X = (np.moveaxis(Y, (-2, -1), (0, 1)) for Y in (T, B if left else B.mT))
+    X = X.copy()
+    for k in range(len(T)) if lower else reversed(range(len(T))):
+        rest = slice(k + 1, None) if lower else slice(k)
+        X[k] = X[k] if unit else X[k] / T[k, k]
+        X[rest] -= T[rest, k, None] * X[k]
+    return [np.moveaxis(X, (0, 1), (-2, -1) if left else (-1, -2))]
+
+
+_IN_STEP = {_eliminated: _all_eliminated, _substituted: _all_substituted}
+
+
 @rule("cholesky")
 def _cholesky(w: Writer, type: Type, A: Value) -> Value | None:
     found = _call(w, _cholesky_factor, [A], [type])
@@ -144,26 +186,24 @@ def _eig(
 ) -> list[Value] | None:
     if compute_left_eigenvectors:
         return None
-    return _call(w, _eigenpairs, [A], types, compute_right_eigenvectors)
+    if not A.layout.size:
+        return None
+    expression = f"{{0}}({{1}}, {bool(compute_right_eigenvectors)})"
+    return list(map(w.value, w.write_all(expression, w.named([_eigenpairs, A]), types)))
 
 
-def _eigenpairs(A: np.ndarray, with_vectors: bool) -> tuple[Any, ...] | None:
-    if not np.isfinite(A).all():
-        return None
-    # With the least workspace that it takes, LAPACK would not work in blocks.
-    *parts, _, V, failed = _routine("geev", A.dtype)(
-        A, False, with_vectors, 64 * len(A)
-    )
-    if failed:
-        return None
-    if len(parts) == 1:
-        return parts[0], V
-    real, imag = parts
-    if with_vectors and (first := np.flatnonzero(imag > 0)).size:
-        # Two columns hold the real and the imaginary part of a pair's vectors.
-        pairs, V = V[:, first] + 1j * V[:, first + 1], V + 0j
-        V[:, first], V[:, first + 1] = pairs, pairs.conj()
-    return real + 1j * imag, V
+def _eigenpairs(A: np.ndarray, with_vectors: bool) -> list[np.ndarray]:
+    dtype = np.result_type(A, np.complex64)
+    try:
+        found = np.linalg.eig(A) if with_vectors else [np.linalg.eigvals(A)]
+    except np.linalg.LinAlgError:
+        if A.ndim == 2:
+            found = [
+                np.full(x, _nan(dtype)) for x in (len(A), A.shape)[: 1 + with_vectors]
+            ]
+        else:
+            found = zip(*(_eigenpairs(x, with_vectors) for x in A), strict=True)
+    return [np.asarray(x, dtype) for x in found]
 
 
 @rule("eigh", several=True)

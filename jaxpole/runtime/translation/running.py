@@ -1,5 +1,6 @@
 """Translated code, ready to run or to keep."""
 
+import contextlib
 import marshal
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,6 +13,10 @@ from .translator import translate
 
 # The calls of NumPy between two looks at the clock. They take about 10 ms.
 _CALLS_A_LOOK = 20_000
+
+
+class _Long(Exception):
+    pass
 
 
 class _Meter:
@@ -49,6 +54,17 @@ class Translation:
     @property
     def is_all_numpy(self) -> bool:
         return not any(isinstance(x, OnXla) for x in self.constants.values())
+
+    def is_brief(self, arrays: Sequence[Any]) -> bool:
+        """Whether a run on these ends before it first looks up."""
+
+        def stop() -> None:
+            raise _Long
+
+        with contextlib.suppress(_Long):
+            self(arrays, stop)
+            return True
+        return False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": "", "_main": None}

@@ -7,6 +7,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 
 from ...linalg.jaxprs import called, evaluate, parameters
+from ..devices import in_step
 from . import entrywise, factorisations, indexing, moves, random, reductions  # noqa: F401
 from .arrays import OnXla, Untranslatable, to_numpy, type_of
 from .entrywise import chosen
@@ -230,6 +231,16 @@ def _cond(
 def _branch(index: Any, count: int) -> int:
     """An index out of range takes the last branch."""
     return int(index) if 0 <= index < count else count - 1
+
+
+@rule("each_member", several=True)
+def _each_member(
+    w: Translator, _: list[Type], *operands: Value, code: Any, schedule: Any, x64: bool
+) -> list[Value]:
+    shapes = [x.shape for x in operands]
+    if shapes != [x.shape for x in code.in_avals]:
+        code = in_step(code, shapes)
+    return w.run(code, operands)
 
 
 @rule("platform_index")
