@@ -29,8 +29,8 @@ class Schedule(NamedTuple):
 
 
 def batch_shape(code: Any, arrays: Any) -> tuple[int, ...]:
-    depth = arrays[0].ndim - code.in_avals[0].ndim
-    return np.broadcast_shapes(*(x.shape[:depth] for x in arrays))
+    depth = np.ndim(arrays[0]) - code.in_avals[0].ndim
+    return np.broadcast_shapes(*(np.shape(x)[:depth] for x in arrays))
 
 
 def mapped(function: Any, depth: int, in_turn: bool = False) -> Callable[..., Any]:
