@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal  # pyright: ignore
 
 from .basics import full_precision
 
@@ -108,7 +108,7 @@ def composite_form(operation: JaxprEqn) -> Callable[..., Any] | None:
     return None
 
 
-def traced_like(function: Callable[..., Any], operation: JaxprEqn) -> ClosedJaxpr:
+def traced_like(function: Callable[..., Any], operation: JaxprEqn) -> Any:
     """The code of a function that takes the operation's operands."""
     types = shapes_of(x.aval for x in operation.invars)
     return jax.make_jaxpr(full_precision(function))(*types)

@@ -239,7 +239,7 @@ class Program:
                 trace = jax.make_jaxpr(strongly_typed, return_shape=True)
                 code, result = trace(*self._shapes)
             self._tree, self.size = jax.tree.structure(result), size_of(code)
-            self._keys = [is_default_key(x.dtype) for x in code.out_avals]
+            self._keys = [is_default_key(x.dtype) for x in jax.tree.leaves(result)]
             self._code = code
 
     def _translate(self) -> None:

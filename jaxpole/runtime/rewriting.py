@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 from jax.extend.core.primitives import closed_call_p
 
 from ..linalg.jaxprs import Code, composite_form, shapes_of, traced_like
@@ -78,7 +78,7 @@ def _every_branch(branches: Any, index: Any, *operands: Any) -> list[Any]:
     return [jax.lax.select_n(index, *cases) for cases in results]
 
 
-def rewritten(function: Callable[..., Any], rule: Rule, arrays: Any) -> ClosedJaxpr:
+def rewritten(function: Callable[..., Any], rule: Rule, arrays: Any) -> Any:
     """The code of one call, with each operation replaced as the rule says."""
     done: dict[Any, Any] = {}
 

@@ -14,10 +14,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal
 
 from ..linalg.basics import full_precision
-from ..linalg.jaxprs import WITH_RULES, operations
+from ..linalg.jaxprs import WITH_RULES, Code, operations
 
 _KEYS: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
@@ -31,7 +31,7 @@ def is_own(code: Any) -> bool:
 
 def _key(x: Any) -> Hashable:
     """Equal for code, and for parts of it, that compute alike."""
-    if isinstance(x, ClosedJaxpr) and not isinstance(x, Jaxpr):
+    if isinstance(x, Code) and not isinstance(x, Jaxpr):
         return _key(x.jaxpr), _key(x.consts)
     if isinstance(x, Jaxpr):
         if x not in _KEYS:
@@ -73,7 +73,7 @@ def _operations_key(code: Any) -> Hashable:
         params = {
             k: x
             for k, x in operation.params.items()
-            if not ruled or isinstance(x, Jaxpr | ClosedJaxpr | int)
+            if not ruled or isinstance(x, Code | int)
         }
         steps += [
             operation.primitive,

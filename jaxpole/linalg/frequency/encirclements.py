@@ -68,9 +68,7 @@ class Encirclements(NamedTuple):
         # A loop that may be stable ranks before one that is surely not.
         excess /= 1 + excess
         stable = sure & (self.unstable == 0)
-        abscissa = jnp.where(
-            stable, -self.distance, jnp.abs(self.unstable) + excess
-        )
+        abscissa = jnp.where(stable, -self.distance, jnp.abs(self.unstable) + excess)
         flaw = jnp.where(
             stable, 0, jnp.where(sure & (self.unstable > 0), jnp.inf, jnp.nan)
         )

@@ -41,7 +41,9 @@ def to_numpy(x: Any, dtype: np.dtype) -> Any:
 
 def to_jax(x: Any, is_key: bool) -> Any:
     """What a compiled function takes."""
-    return jax.random.wrap_key_data(unpacked(x), impl="threefry2x32") if is_key else x
+    if not is_key:
+        return x
+    return jax.random.wrap_key_data(jax.device_put(unpacked(x)), impl="threefry2x32")
 
 
 class OnXla:

@@ -136,7 +136,7 @@ def _triangular_solve(
         return B if unit_diagonal else applied(w, "div", B, T)
     options = left_side, lower, transpose_a, unit_diagonal
     found = _call(w, _substituted, [T, B], [type], *options)
-    return found and found[0]
+    return found[0] if found else None
 
 
 def _substituted(
@@ -166,7 +166,7 @@ _IN_STEP = {_eliminated: _all_eliminated, _substituted: _all_substituted}
 @rule("cholesky")
 def _cholesky(w: Writer, type: Type, A: Value) -> Value | None:
     found = _call(w, _cholesky_factor, [A], [type])
-    return found and found[0]
+    return found[0] if found else None
 
 
 def _cholesky_factor(A: np.ndarray) -> tuple[Any] | None:
