@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,8 @@ _ROLES = {
     "phase": r"phase|angle|arg|phi|φ",
     "gain": r"gain|mag(nitude)?|amp(l|litude)?|abs|\|\w+\|",
 }
-_SIGNAL = (
-    r"[mukc]?(v|a|n·?m?|m|s|sec|g|k|w|pa|hz|rad|deg|°|rpm|%|counts?|ω|ohms?)\^?\d?"
-)
+_SIGNAL = r"[mukc]?(v|a|n·?m?|m|s|sec|g|k|w|pa|bar|psi|hz|rad|deg|°|rpm|%|counts?|ω|ohms?)"
+    r"\^?\d?"
 _SPELLINGS = {
     "dB": rf"db|decibels?|db[uµm]?v?(/{_SIGNAL})+",
     "rad/s": r"rad(ians?)?/s(ec(ond)?)?",
@@ -34,19 +33,22 @@ _SPELLINGS = {
     "rad": r"rad(ians?)?",
     "abs": rf"lin(ear)?|ratio|ω|ohms?|(1|{_SIGNAL})(/{_SIGNAL})+",
 }
-_FILLERS = {"part", "unwrapped", "wrapped", "angular", "in", "of", "-", ":", ",", "."}
+_FILLERS = {"part", "unwrapped", "wrapped", "angular", "shift", "in", "of", "-"}
 # What says that the numbers are a function of what the name would otherwise mean.
 _ALTERED = re.compile(
     r"\b(log\w*|lg|ln|neg\w*|minus|inv\w*|x ?\d+|\d{3,}|1e\S+)\b|1/[a-z]{3}"
     r"|[\N{MULTIPLICATION SIGN}^*] ?-?\d(?!\D?[/)\]])"
 )
+_PLAINER = str.maketrans({"_": " ", "\N{GREEK SMALL LETTER MU}": "u"})
 _STIMULUS = re.compile(r"[ (\[]m?v(pp|rms|p)?[)\]]?$")
 # An analyser may show the magnitude and the phase of one response as two traces.
 _INCIDENTAL = re.compile(r"\b((trace|tr) \d+|open|loop|voltage|vout/vin|[ghlz])\b")
+_STATING = "say what each column holds, as in columns='Hz skip dB -deg'"
 ASKING = "pass units='Hz dB deg', or 'rad/s abs rad', 'Hz re im' and the like"
 
 
 class Column(NamedTuple):
+    name: str
     role: str
     unit: str
     """Empty if the name does not give it."""
@@ -57,11 +59,8 @@ class Column(NamedTuple):
     """Whether a word gives its role, and not only its unit."""
 
 
-def _unclear(name: str) -> ValueError:
-    return ValueError(
-        f"the column {name!r} is not understood: say what each column holds, as in "
-        "columns='Hz skip dB -deg'"
-    )
+def _unclear(name: str, cause: str = "is not understood") -> ValueError:
+    return ValueError(f"the column {name!r} {cause}: {_STATING}")
 
 
 def _kind(word: str, patterns: dict[str, str]) -> str:
@@ -76,69 +75,59 @@ def _unit(word: str) -> str:
 
 
 def _words(text: str) -> list[str]:
+    """A ratio of units is one word. A minus sign in front of a word becomes --."""
     text = re.sub(r"[(\[][1xX-][)\]]", " linear ", text)
-    text = re.sub(
-        r"[)\] ]*+(/| per |(?<=rad) (?=s\b))[(\[ ]*", "/", text.replace(" per ", "/")
-    )
-    text = re.sub(r"(?<=\w)-(?=\w)", " ", text)
+    text = re.sub(r" per |(?<=rad) (?=s\b)", "/", text)
+    text = re.sub(r"[)\] ]*+/[(\[ ]*", "/", text)
+    text = re.sub(r"^- +", "-", re.sub(r"(?<=\w)-(?=\w)", " ", text.strip()))
     words = []
     for word in re.findall(r"[^\s()\[\]:,.]+", text):
         # In f/Hz, Mag1 and -Phase, the role runs into its neighbour.
         split = re.fullmatch(r"(-?)([^\W\d]+|\|\w+\|)(\d*)(?:/(.+))?", word)
-        runs = split and (_kind(split[2], _ROLES) or not split[4]) and not _unit(word)
-        words += [split[1] * 2, *split.groups()[1:]] if split and runs else [word]
+        if split and not _unit(word):
+            sign, stem, number, unit = split.groups()
+            if not unit or _unit(unit) or _kind(stem, _ROLES):
+                words += [sign * 2, stem, number, unit]
+                continue
+        words.append(word)
     return [word for word in words if word and word.lower() not in _FILLERS]
 
 
 def column_named(name: str) -> Column | None:
     """None for one that holds something else, such as a count or the stimulus."""
-    text = (
-        unicodedata.normalize("NFKC", name[:200])
-        .replace("_", " ")
-        .replace("\N{GREEK SMALL LETTER MU}", "u")
-    )
-    words = _words(re.sub(r"^\s*-\s*(?=\w)", "-", text))
-    # A frequency's single letter comes first. Elsewhere it is a name, or the ohm.
-    roles = [
-        _kind(x, _ROLES) if k == 0 or len(x) > 1 or x == "φ" else ""
-        for k, x in enumerate(words)
-    ]
-    units = {_unit(x) for x, role in zip(words, roles, strict=True) if not role} - {""}
-    rest = [
-        x.lower()
-        for x, role in zip(words, roles, strict=True)
-        if not (role or _unit(x))
-    ]
+    text = unicodedata.normalize("NFKC", name[:200]).translate(_PLAINER).lstrip("%#")
+    roles, units, rest = set(), set(), []
+    for k, word in enumerate(words := _words(text)):
+        # A frequency's letter comes first. Elsewhere it is a name, or the ohm.
+        if (role := _kind(word, _ROLES)) and not (k and word.lower() in "fwω"):
+            roles.add(role)
+        elif unit := _unit(word):
+            units.add(unit)
+        elif word != "--":
+            rest.append(word.lower())
     # The word gain also names the trace, as in Gain (Real) and Gain (Degree).
-    named = set(roles) - {"", "gain"} or set(roles) - {""}
-    if named == {"gain"} and _STIMULUS.search(text.lower()) and not units:
+    if "gain" in roles and units & _UNITS["phase"].keys():
+        roles.add("phase")
+    roles = roles - {"gain"} or roles
+    # Of a magnitude, rad/s is the signal's unit, and decibels may come with one.
+    if roles == {"gain"}:
+        if not units and _STIMULUS.search(text.lower()):
+            return None
+        linear = units or "abs" in map(str.lower, words)
+        units = units - {"abs", "rad/s"} or ({"abs"} if linear else set())
+    elif roles & {"real", "imaginary"}:
+        units = units - {"abs", "rad/s"} or {*_UNITS[min(roles)]}
+    explicit = bool(roles)
+    roles = roles or {k for k, x in _UNITS.items() if units - {"abs"} & x.keys()}
+    if not roles or (roles == {"frequency"} and rest and not explicit):
         return None
-    if "gain" in named and units & {"deg", "rad"}:
-        named = {"phase"}
-    if named & {"gain", "real", "imaginary"}:
-        # Here rad/s is the unit of the signal, and decibels may come with one.
-        units = {"abs" if x == "rad/s" else x for x in units}
-        units = units - {"abs"} or (units if "gain" in named else set())
-    found = named or {k for k, x in _UNITS.items() if units - {"abs"} & x.keys()}
-    if not found:
-        return None
-    role, sign = min(found), -1 if "--" in rest else 1
-    units = units or ({*_UNITS[role]} if len(_UNITS[role]) == 1 else set())
-    if named == {"gain"} and "abs" in map(str.lower, words):
-        units = units or {"abs"}
-    trace = " ".join(x for x in rest if x != "--")
-    valid = len(found) == 1 and len(units) < 2 and units <= _UNITS[role].keys()
-    if (
-        not valid
-        or _ALTERED.search(text.lower())
-        or (sign < 0 and role in ("frequency", "gain"))
-    ):
+    role, sign = min(roles), -1 if "--" in words else 1
+    consistent = len(roles) == 1 and len(units) < 2 and units <= _UNITS[role].keys()
+    qualified = role == "frequency" and rest not in ([], ["mhz"])
+    negated = sign < 0 and role in ("frequency", "gain")
+    if not consistent or qualified or negated or _ALTERED.search(text.lower()):
         raise _unclear(name)
-    if role == "frequency" and trace and trace != "mhz":
-        if named:
-            raise _unclear(name)
-        return None
-    return Column(role, min(units, default=""), sign, trace, bool(named))
+    return Column(name, role, min(units, default=""), sign, " ".join(rest), explicit)
 
 
 def columns_stated(words: str) -> list[Column | None]:
@@ -170,50 +159,39 @@ def with_units(names: list[str], stated: list[Column | None]) -> list[Column | N
     return found
 
 
-def responses_of(
-    columns: list[Column], names: list[str], table: np.ndarray
-) -> np.ndarray:
+def responses_of(columns: list[Column], table: np.ndarray) -> np.ndarray:
     """The frequencies, and then a column for each distinct response."""
-    traces: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
-    for column, name, values in zip(columns, names, table.T, strict=True):
+    traces: dict[str | None, dict[str, np.ndarray]] = defaultdict(dict)
+    for column, values in zip(columns, table.T, strict=True):
         values = values * _UNITS[column.role][column.unit] * column.sign
         if column.unit == "abs" and np.any(values < 0):
             raise ValueError("a magnitude is negative: is its column in dB?")
         values = 10 ** (values / 20) if column.unit == "dB" else values
-        held = traces["\n" if column.role == "frequency" else column.trace]
-        if not np.allclose(held.setdefault(column.role, values), values, 1e-4, 0):
-            raise _unclear(name)
-    if not (frequencies := traces.pop("\n", None)):
-        raise ValueError("it has no column of frequencies")
-    lone = [x for x in traces if _response(traces[x]) is None]
-    for trace in lone:
-        twins = [
-            x
-            for x in lone
-            if _INCIDENTAL.sub("", x).split() == _INCIDENTAL.sub("", trace).split()
-        ]
-        if len(twins) == 2 and trace == twins[0]:
-            traces[trace] |= traces[twins[1]]
-            traces[twins[1]] = traces[trace]
-    found = {k: x for k in traces if (x := _response(traces[k])) is not None}
-    distinct = {x.tobytes(): trace for trace, x in reversed(found.items())}
-    words = [set(x.split()) for x in distinct.values()]
-    for column, name in zip(columns, names, strict=True):
-        unpaired = column.role != "frequency" and column.trace not in found
-        if unpaired and (column.explicit or not found):
-            raise ValueError(
-                f"{name!r} has no partner of its name, so {_unclear(name)}"
-            )
-        # A name that only adds to another's, as with Gain error, is no channel.
-        if column.trace in distinct.values() and any(
-            x < set(column.trace.split()) for x in words
-        ):
-            raise _unclear(name)
-    if not found:
-        raise ValueError("it has no response beside its frequencies")
-    return np.column_stack(
-        [frequencies["frequency"], *(found[x] for x in found if x in distinct.values())]
-    )
+        parts = traces[None if column.role == "frequency" else column.trace]
+        if not np.allclose(parts.setdefault(column.role, values), values, 1e-4, 0):
+            raise _unclear(column.name)
+    if not (frequencies := traces.pop(None, None)) or not traces:
+        raise ValueError(f"it names no frequency, or no response: {_STATING}")
+    _join_halves(traces)
+    found = {k: x for k, parts in traces.items() if (x := _response(parts)) is not None}
+    distinct = {x.tobytes(): x for x in found.values()}
+    titles = [set(str(trace).split()) for trace in found] if len(distinct) > 1 else []
+    for column in (x for x in columns if x.role != "frequency"):
+        if column.trace not in found and (column.explicit or not found):
+            raise _unclear(column.name, "has no partner of its name")
+        if column.trace in found and any(x < set(column.trace.split()) for x in titles):
+            raise _unclear(column.name, "only adds to the name of another")
+    return np.column_stack([frequencies["frequency"], *distinct.values()])
+
+
+def _join_halves(traces: dict[Any, dict[str, np.ndarray]]) -> None:
+    """Of one response, whose two names differ only in what is incidental."""
+    halves = defaultdict(list)
+    for trace, parts in traces.items():
+        if _response(parts) is None:
+            halves[tuple(_INCIDENTAL.sub("", trace).split())].append(trace)
+    for first, second in (x for x in halves.values() if len(x) == 2):
+        traces[first] = traces[second] = traces[first] | traces[second]
 
 
 def _response(parts: dict[str, np.ndarray]) -> np.ndarray | None:

@@ -67,7 +67,7 @@ def parse_json(content: bytes) -> dict[str, Any]:
 def _without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     fields = {}
     for key, value in pairs:
-        if key in fields and fields[key] != value:
+        if (key := key.strip()) in fields and fields[key] != value:
             raise ValueError(f"the key {key!r} appears twice, with different values")
         fields[key] = value
     return fields

@@ -110,6 +110,11 @@ def _from_table(fits: Callable[[np.ndarray], bool], table: Table) -> np.ndarray:
         len(heading) >= stop and not heading[start] and all(heading[start + 1 : stop])
     )
     named = all(x and not is_figure(x.split()[-1]) for x in leading)
+    labels = heading[start + 1 : stop]
+    if named and labels != leading and sorted(labels) == sorted(leading):
+        raise ValueError(
+            "its rows and its columns have their labels in different orders"
+        )
     if stop - start > 1 and (named or of_r or unheaded):
         if not (named or of_r or _counts(leading, 0) or _counts(leading, 1)):
             raise ValueError(
@@ -134,7 +139,7 @@ def _from_table(fits: Callable[[np.ndarray], bool], table: Table) -> np.ndarray:
 def _mark_shown(found: list[tuple[Table, np.ndarray]]) -> str | None:
     """The decimal mark that a file proves, or that its delimiter makes plain."""
     (table, matrix), *others = found
-    if not others and np.any(matrix % 1):
+    if not others and np.any(matrix != np.floor(matrix)):
         return table.mark
     delimiters = {x.delimiter for x, _ in found}
     return {",": ".", ";": ","}.get(delimiters.pop()) if len(delimiters) == 1 else None
@@ -150,7 +155,7 @@ def _settled(
     for _, other in others:
         if not np.array_equal(first, other):
             raise ambiguous(first, other)
-    if "." in marks and not table.delimiter and np.any(first % 1):
+    if "." in marks and not table.delimiter and np.any(first != np.floor(first)):
         raise ValueError(
             "it is ragged, or has decimal commas where other files have points"
         )

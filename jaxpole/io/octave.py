@@ -87,7 +87,7 @@ class _Reader:
             require_size(self.total + matrix.nbytes, "the unpacked file")
         except (ValueError, KeyError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else error
-            return name, Unreadable(f"{name} cannot be read: {cause}")
+            return name, Unreadable(f"{name} cannot be read: {cause!s:.100}")
         self.total += matrix.nbytes
         return name, matrix
 

@@ -1,6 +1,5 @@
 """A plant, from the variables of a file as people save them."""
 
-import difflib
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,27 +12,21 @@ from ..model.plants.transfer.functions import Ratios
 from ..model.structures.static import Structure
 from ..model.targets.regions import Region
 from .contents import OBJECT, Unreadable
-from .requests import NOTES, misspelt_constraint, request_of
-from .sampling import TIMES, as_sampling_time, may_be_time, sampling_time
+from .leftovers import require_none_missed
+from .requests import NOTES, request_of
+from .sampling import TIMES, as_sampling_time, sampling_time
 from .variables import (
-    REQUEST,
     Variables,
     agreed,
-    are_mere_numbers,
     is_empty,
     is_square,
-    is_text,
-    no_plant,
     plants_in,
     several_plants,
     shape_of,
-    spelling,
 )
 
 # MATLAB's names, each with the shape in which it adds to the entries' dead times.
-DELAYS = {"InputDelay": (1, -1), "OutputDelay": (-1, 1), "IODelay": None}
-_KNOWN = {spelling(x): x for x in ("num", "den", *TIMES, *DELAYS, *REQUEST)}
-_REMARKS = (*NOTES, "source", "author", "date", "version", "id", "units")
+_DELAYS = {"InputDelay": (1, -1), "OutputDelay": (-1, 1), "IODelay": None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,38 +53,42 @@ def as_case(
 
     A `strict` file was written for the purpose. Any other is a workspace.
     """
-    variables = _one_plant(content, variable)
+    variables = _one_plant(content, variable, strict)
     matrices = _matrices(variables, strict) if "A" in variables.parts else None
-    delays = {name: variables.take(name) for name in DELAYS}
-    variables.find(*TIMES)
-    dt = sampling_time(variables, strict) if dt is None else as_sampling_time(dt)
+    delays = {name: x for name in _DELAYS if (x := variables.take(name)) is not None}
+    times = variables.find(*TIMES)
+    dt = sampling_time(variables, times, strict) if dt is None else as_sampling_time(dt)
     A, B, C, D = matrices or _realised(variables, dt is not None)
     request = request_of(variables, strict) if strict or not plant_only else {}
     if strict:
         notes = variables.find(*NOTES).values()
         request["notes"] = "\n".join(str(note) for note in notes if note)
         request["source"] = str(variables.take("source") or "")
-    for struct in variables.structs if variable is None else ():
-        for key, value in variables.beside(struct).items():
-            if (
-                key not in variables.used
-                and spelling(key) not in _REMARKS
-                and not may_be_time(key)
-            ):
-                _require_harmless(variables, key, value, strict, bool(request))
+    if variable is None:
+        require_none_missed(variables, strict, plant_only)
     return Case(_with_dead_time(System(A, B, C, D, dt), delays), **request)
 
 
-def _one_plant(content: dict[str, Any], variable: str | None) -> Variables:
+def _one_plant(
+    content: dict[str, Any], variable: str | None, strict: bool
+) -> Variables:
     if not (plants := plants_in(content, variable)):
-        raise no_plant(content, variable)
+        pairs = {"a": "the matrix B", "num": "den", "den": "num"}
+        missing = next((pairs[k] for k in map(str.lower, content) if k in pairs), None)
+        missing = f"the plant {variable!r}" if variable else missing or "the matrix A"
+        # The plant may be in what could not be read.
+        unread = [f"; {x}" for x in content.values() if isinstance(x, Unreadable)]
+        found = ", ".join(content) or "nothing"
+        raise ValueError(f"{missing} is missing; found {found}{''.join(unread[:1])}")
     first, *others = plants
+    if strict and first.inner is content:
+        others = [x for x in others if x.inner is content]
     if rivals := [x.name for x in others if not _is_conversion(x, first)]:
         raise several_plants([first.name, *rivals])
     first.used.update(key for x in others for key in x.used)
-    if variable is None and "A" in first.parts and not shape_of(first.dynamics):
+    if variable is None and first.is_mere_numbers:
         larger = [k for k, x in first.inner.items() if is_square(x) or x is OBJECT]
-        if larger and are_mere_numbers(first):
+        if larger:
             raise ValueError(
                 f"the plant may be the numbers a and b, or be in {larger[0]}: save its "
                 f"matrices as A and B, or pass variable={first.name!r}"
@@ -101,66 +98,29 @@ def _one_plant(content: dict[str, Any], variable: str | None) -> Variables:
 
 def _is_conversion(ratio: Variables, plant: Variables) -> bool:
     """Whether num and den are what ss2tf makes of the plant's matrices."""
-    if (
-        "num" not in ratio.parts
-        or "A" not in plant.parts
-        or ratio.inner is not plant.inner
-    ):
+    if "num" not in ratio.parts or ratio.inner is not plant.inner:
         return False
     if isinstance(ratio.dynamics, Unreadable):
         return True
-    systems = System(*_matrices(plant, False)), System(*_realised(ratio, False))
-    points = np.geomspace(1e-6, 1e6, 13) * (0.3 + 1j)
-    G, H = (
-        np.array(
-            [
-                x.C @ np.linalg.solve(s * np.eye(x.n_states) - x.A, x.B) + x.D
-                for s in points
-            ]
-        )
-        for x in systems
-    )
+    G, H = _response(*_matrices(plant, False)), _response(*_realised(ratio, False))
     return G.shape == H.shape and np.allclose(G, H, 1e-6, 1e-9 * np.median(abs(G)))
 
 
-def _require_harmless(
-    variables: Variables, key: str, value: Any, strict: bool, with_request: bool
-) -> None:
-    """Of a variable that is not read, and may have been meant to be."""
-    meant = misspelt_constraint(key, value) if with_request else None
-    if spelling(key) in ("delay", "deadtime", "timedelay") and np.any(value):
-        meant = "InputDelay"
-    elif strict and not meant:
-        near = difflib.get_close_matches(spelling(key), _KNOWN, 1, cutoff=0.8)
-        meant = _KNOWN[near[0]] if near else None
-    remark = is_text(value) and not str(value).lower().startswith("discrete")
-    if meant or (
-        strict and not (remark or is_empty(value) or repr(value) in ("0", "0.0"))
-    ):
-        advice = (
-            f"did you mean {meant!r}? If not, remove it"
-            if meant
-            else "move it into 'notes'"
-        )
-        raise ValueError(
-            f"the key {key!r} is not read: {advice}, or pass variable={variables.name!r} "
-            "to pass over all that is not read"
-        )
+def _response(*matrices: Any) -> np.ndarray:
+    A, B, C, D = map(np.asarray, System(*matrices).matrices)
+    points = np.geomspace(1e-6, 1e6, 13) * (0.3 + 1j)
+    return C @ [np.linalg.solve(s * np.eye(len(A)) - A, B) for s in points] + D
 
 
 def _with_dead_time(plant: System, delays: dict[str, Any]) -> Any:
     """As in MATLAB, a discrete plant's is counted in samples."""
     total = np.zeros((plant.n_outputs, plant.n_inputs))
-    for name, shape in DELAYS.items():
-        times = np.asarray(
-            as_numbers(name, 0 if delays[name] is None else delays[name])
-        )
-        times = times.reshape(shape) if shape else np.atleast_2d(times)
-        if times.ndim > 2 or any(
-            k not in (1, n) for k, n in zip(times.shape, total.shape, strict=True)
-        ):
-            raise ValueError(f"{name} does not fit the plant's inputs and outputs")
-        total += times
+    for name, value in delays.items():
+        times = np.asarray(as_numbers(name, value))
+        try:
+            total += times.reshape(_DELAYS[name] or times.shape)
+        except ValueError:
+            raise ValueError(f"{name} does not fit the inputs and outputs") from None
     return delayed(plant, total * (plant.dt or 1)) if total.any() else plant
 
 
@@ -208,9 +168,7 @@ def _matrix_keys(plant: Variables, strict: bool) -> dict[str, str]:
     """C and D must be told from a damping c or d. Each follows the case of the matrix
     before it, and a name in the other case must fit as a matrix."""
     keys, shape = dict(plant.parts), shape_of(plant.dynamics)
-    shapes = {
-        key.strip(): shape_of(x) for key, x in plant.inner.items() if not is_empty(x)
-    }
+    shapes = {key: shape_of(x) for key, x in plant.inner.items() if not is_empty(x)}
     ports = np.prod(shapes.get(keys["B"], ())) ** 2
     for before, upper in ("B", "C"), ("C", "D"), ("A", "E"):
         lower = upper.lower()
@@ -231,9 +189,8 @@ def _matrix_keys(plant: Variables, strict: bool) -> dict[str, str]:
 
 
 def _matrices(plant: Variables, strict: bool) -> tuple[Any, Any, Any, Any]:
-    inner = {key.strip(): x for key, x in plant.inner.items()}
     keys = _matrix_keys(plant, strict)
-    found = {name: agreed({key: inner[key.strip()]}) for name, key in keys.items()}
+    found = {name: agreed({key: plant.inner[key]}) for name, key in keys.items()}
     if empty := [name for name in "AB" if found[name] is None]:
         raise ValueError(f"the matrix {empty[0]} is empty")
     A, B, C, D = (
@@ -247,7 +204,7 @@ def _matrices(plant: Variables, strict: bool) -> tuple[Any, Any, Any, Any]:
         raise ValueError(
             "it has a descriptor matrix E: save inv(E) A and inv(E) B, without E"
         )
-    plant.used.update(key for key in plant.inner if key.strip() in keys.values())
+    plant.used.update(keys.values())
     # A MAT file has no flat arrays, so a vector may come as a row or as a column.
     if n > 1 and B.shape == (1, n):
         B = B.T

@@ -1,6 +1,5 @@
 """What a plant's file asks for: a structure, poles, a region and an order."""
 
-import difflib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +9,11 @@ from ..model.arrays import as_numbers
 from ..model.notices import warn
 from ..model.structures.static import Affine, Decentralized, Pattern, Structure
 from ..model.targets.regions import Region
-from .variables import Variables, is_empty, is_text, shape_of, spelling
+from .variables import Variables, is_empty, is_text
 
 NOTES = ("notes", "note", "name", "title", "about", "description", "comment")
-_REGION_KEYS = ("min_decay", "max_decay", "min_damping", "max_frequency")
+CONSTRAINTS = ("mask", "fixed", "stations", "region")
+REGION_KEYS = ("min_decay", "max_decay", "min_damping", "max_frequency")
 _STATION_KEYS = ("inputs", "outputs")
 
 
@@ -36,16 +36,6 @@ def request_of(variables: Variables, strict: bool) -> dict[str, Any]:
                 raise
             warn(f"no {name} is taken from the file: {error}")
     return request
-
-
-def misspelt_constraint(key: str, value: Any) -> str | None:
-    """The constraint whose name a struct or an array of a workspace nearly has."""
-    for name in ("mask", "fixed", "stations", "region"):
-        likeness = difflib.SequenceMatcher(None, key := spelling(key), name).ratio()
-        near = likeness > 0.85 or sorted(key) == sorted(name)
-        if near and (isinstance(value, dict | list) or shape_of(value)):
-            return name
-    return None
 
 
 def _whole_numbers(name: str, value: Any) -> np.ndarray:
@@ -113,6 +103,6 @@ def _region(value: Any) -> Region | None:
         if theirs in bounds and ours not in bounds:
             bounds[ours] = convert(as_numbers(theirs, bounds.pop(theirs)))
     for name in bounds:
-        if name not in _REGION_KEYS:
-            raise ValueError(f"region has {name!r}; use only {', '.join(_REGION_KEYS)}")
+        if name not in REGION_KEYS:
+            raise ValueError(f"region has {name!r}; use only {', '.join(REGION_KEYS)}")
     return Region(**bounds)

@@ -30,14 +30,10 @@ def parse_responses(
         text, own = _from_touchstone(text, int(suffix[2]))
         columns = columns or own
     text = _from_ltspice(text)
-    runs = [
-        k
-        for k, x in enumerate(text.split("\n"), 1)
-        if x.startswith("#Step Information")
-    ]
-    (table, first), *others = readings(
-        text, decimal, partial(_responses, units, columns)
-    )
+    lines = enumerate(text.split("\n"), 1)
+    runs = [k for k, line in lines if line.startswith("#Step Information")]
+    read = partial(_responses, units, columns)
+    (table, first), *others = readings(text, decimal, read)
     for _, other in others:
         if not np.array_equal(first, other):
             raise ambiguous(np.real(first[:, :1]), np.real(other[:, :1]))
@@ -61,9 +57,7 @@ def _from_touchstone(text: str, ports: int) -> tuple[str, str]:
     if ports == 1:
         return text, f"{unit} {form}"
     # Rows of five noise parameters may follow.
-    text = re.sub(
-        r"(?m)^[ \t]*(?:[\d.][^\s]*+[ \t]+)(?:\S++[ \t]+){3}\S++[ \t]*$", "", text
-    )
+    text = re.sub(r"(?m)^[ \t]*+[\d.]\S*+([ \t]++\S++){4}[ \t]*$", "", text)
     return text, f"{unit} skip skip {form} skip skip skip skip"
 
 
@@ -109,7 +103,7 @@ def _responses(units: str | None, stated: str | None, table: Table) -> np.ndarra
     if any(map(column_named, names)):
         columns = with_units(names, columns_stated(units or ""))
     elif words := stated or units:
-        columns, names = columns_stated(words), words.replace(",", " ").split()
+        columns = columns_stated(words)
     else:
         raise ValueError(
             f"no header names each of its {width} column(s): {ASKING}, for the columns in "
@@ -119,6 +113,4 @@ def _responses(units: str | None, stated: str | None, table: Table) -> np.ndarra
         raise ValueError(f"it has {width} column(s), but {len(columns)} are named")
     used = {k: x for k, x in enumerate(columns) if x}
     with np.errstate(all="ignore"):
-        return responses_of(
-            [*used.values()], [names[k] for k in used], table.numbers(used)
-        )
+        return responses_of([*used.values()], table.numbers(used))

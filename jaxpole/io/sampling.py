@@ -15,14 +15,13 @@ TIMES += ("sample_period", "sampling_period", "sample_interval", "sampling_inter
 DOUBTFUL = ("T", "h", "Td", "T_s", "t_s", "delta_t", "period", "step", "time_step")
 DOUBTFUL += ("fs", "Fs", "sample_rate", "sampling_rate", "sample_frequency")
 DOUBTFUL += ("sampling_frequency",)
-ASKING = (
-    "pass dt=0 if the plant is continuous, and else its sampling time, as in dt=0.01"
-)
+ASKING = "pass dt=0 if the plant is continuous, or its sampling time, as in dt=0.01"
 
 
 def may_be_time(key: str) -> bool:
-    return key in DOUBTFUL or spelling(key) in (
-        spelling(x) for x in DOUBTFUL if len(x) > 3
+    """The case of a short name counts, since t is not T."""
+    return key in DOUBTFUL or (
+        len(key) > 3 and spelling(key) in map(spelling, DOUBTFUL)
     )
 
 
@@ -34,32 +33,27 @@ def as_sampling_time(value: Any) -> float | None:
     return {0: None, -1: UNSPECIFIED}.get(dt, dt)
 
 
-def sampling_time(plant: Variables, strict: bool) -> float | None:
-    """A loose Ts may be a settling time, or be meant for c2d. So it is the plant's only
-    in a `strict` file, or where it was saved with the plant and with nothing else."""
-    if (shown := getattr(plant.structs[0], "dt", None)) is not None:
-        return as_sampling_time(agreed({"dt": shown}))
-    times = {k: x for k, x in plant.find(*TIMES).items() if not is_empty(x)}
+def sampling_time(
+    plant: Variables, times: dict[str, Any], strict: bool
+) -> float | None:
+    """A loose Ts, among `times`, may be a settling time or be meant for c2d. So it is the
+    plant's only in a `strict` file, or where nothing else was saved with the two."""
+    if isinstance(script := plant.structs[0], Script) and script.dt is not None:
+        return as_sampling_time(agreed({"dt": script.dt}))
     # In a workspace, ts may be the times of a simulation.
     times = {k: x for k, x in times.items() if strict or not shape_of(x)}
-    holders = [x for x in plant.structs if x.keys() & times]
-    alone = times and not (
-        isinstance(holders[-1], Script) or plant.strangers(holders[-1])
-    )
-    if times and (strict or alone or all(np.all(x == 0) for x in times.values())):
-        return as_sampling_time(agreed(times))
+    if times := {k: x for k, x in times.items() if not is_empty(x)}:
+        holder = [x for x in plant.structs if x.keys() & times][-1]
+        alone = not (isinstance(holder, Script) or plant.strangers(holder))
+        if strict or alone or all(np.all(x == 0) for x in times.values()):
+            return as_sampling_time(agreed(times))
     for struct in plant.structs:
-        hints = filter(may_be_time, struct)
-        times |= {k: struct[k] for k in hints if _is_time(struct[k])}
-    if times and not any(_has_sampled_copy(plant, x) for x in times.values()):
-        name, value = next(iter(times.items()))
-        cause = (
-            value
-            if isinstance(value, Unreadable)
-            else f"{name!r} need not be the plant's sampling time"
-        )
-        raise ValueError(f"the time domain is in doubt ({cause}): {ASKING}")
-    return None
+        times |= {k: x for k, x in struct.items() if may_be_time(k) and _is_time(x)}
+    if not times or any(_has_sampled_copy(plant, x) for x in times.values()):
+        return None
+    name, value = next(iter(times.items()))
+    unread = f" ({value})" if isinstance(value, Unreadable) else ""
+    raise ValueError(f"{name!r} may or may not give a sampling time{unread}: {ASKING}")
 
 
 def _is_numbers(value: Any, shape: tuple[int, ...]) -> bool:

@@ -107,8 +107,7 @@ def readings(
 def ambiguous(first: np.ndarray, other: np.ndarray) -> ValueError:
     return ValueError(
         f"it is ambiguous, and may begin {first[:2, :4].tolist()} or "
-        f"{other[:2, :4].tolist()}: pass decimal='point' or "
-        "decimal='comma'"
+        f"{other[:2, :4].tolist()}: pass decimal='point' or decimal='comma'"
     )
 
 

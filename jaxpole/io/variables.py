@@ -9,17 +9,19 @@ import numpy as np
 from .contents import MAX_DEPTH, Unreadable
 
 REQUEST = ("mask", "fixed", "stations", "offset", "basis", "poles", "region", "order")
-_POLYNOMIALS = {"num": ("num", "numerator"), "den": ("den", "denominator")}
+_POLYNOMIALS = {"num": "num", "numerator": "num", "den": "den", "denominator": "den"}
 
 
 def spelling(key: str) -> str:
     """Without case or underscores, though T_s need not be Ts."""
     bare = re.sub(r"[\s_-]", "", key).lower()
-    return bare if len(bare) > 2 else key.strip().lower()
+    return bare if len(bare) > 2 else key.lower()
 
 
 def is_empty(value: Any) -> bool:
-    return value.size == 0 if isinstance(value, np.ndarray) else value in (None, [])
+    if isinstance(value, np.ndarray | np.generic):
+        return value.size == 0
+    return value is None or value == []
 
 
 def is_text(value: Any) -> bool:
@@ -53,6 +55,11 @@ class Variables:
     @property
     def dynamics(self) -> Any:
         return self.inner[self.parts.get("A") or self.parts["den"]]
+
+    @property
+    def is_mere_numbers(self) -> bool:
+        usual = "num" in self.parts or self.parts == {"A": "A", "B": "B"}
+        return not (usual or is_square(self.dynamics))
 
     def beside(self, struct: dict[str, Any]) -> dict[str, Any]:
         """What it holds besides the way to the plant."""
@@ -96,29 +103,25 @@ def _items(value: Any) -> list[Any]:
 
 
 def _plants(prefix: str, structs: list[dict[str, Any]]) -> Iterator[Variables]:
-    keys = {key.strip(): key for key in structs[-1]}
-    for a, bs in ("A", "Bb"), ("a", "bB"):
-        inputs = [keys[b] for b in bs if b in keys]
-        if a in keys and inputs:
+    struct = structs[-1]
+    for a, names in ("A", "Bb"), ("a", "bB"):
+        if a in struct and (inputs := [b for b in names if b in struct]):
             # A friction B gives way to a vector b.
-            b = max(inputs, key=lambda b: _may_be_array(structs[-1][b]))
-            yield Variables(prefix + a, structs, {"A": keys[a], "B": b})
-    named = {
-        x: k
-        for k in keys.values()
-        for x in _POLYNOMIALS
-        if spelling(k) in _POLYNOMIALS[x]
+            b = max(inputs, key=lambda b: may_be_array(struct[b]))
+            yield Variables(prefix + a, structs, {"A": a, "B": b})
+    parts = {
+        _POLYNOMIALS[spelling(k)]: k for k in struct if spelling(k) in _POLYNOMIALS
     }
-    if len(named) == 2:
-        yield Variables(prefix + "num", structs, named)
-    for key, value in structs[-1].items() if len(structs) < MAX_DEPTH else ():
+    if len(parts) == 2:
+        yield Variables(prefix + "num", structs, parts)
+    for key, value in struct.items() if len(structs) < MAX_DEPTH else ():
         for k, x in enumerate(_items(value)):
             if isinstance(x, dict):
                 place = f"[{k}]" * isinstance(value, list)
                 yield from _plants(f"{prefix}{key}{place}.", [*structs, x])
 
 
-def _may_be_array(value: Any) -> bool:
+def may_be_array(value: Any) -> bool:
     return isinstance(value, Unreadable) or bool(shape_of(value))
 
 
@@ -128,26 +131,7 @@ def plants_in(content: dict[str, Any], variable: str | None = None) -> list[Vari
     if variable is not None:
         return [x for x in plants if variable in (x.name, x.name.rpartition(".")[0])]
     # Two numbers a and b are a plant only where nothing else is.
-    plain = [x for x in plants if not are_mere_numbers(x)]
-    return plain or plants
-
-
-def are_mere_numbers(plant: Variables) -> bool:
-    usual = "num" in plant.parts or plant.parts == {"A": "A", "B": "B"}
-    return not (usual or is_square(plant.dynamics))
-
-
-def no_plant(content: dict[str, Any], variable: str | None) -> ValueError:
-    keys = set(map(spelling, content))
-    pairs = {"a": "the matrix B", "num": "den", "den": "num"}
-    missing = next((x for key, x in pairs.items() if key in keys), "the matrix A")
-    missing = missing if variable is None else f"a plant named {variable!r}"
-    # The plant may be in what could not be read.
-    unread = [x for x in content.values() if isinstance(x, Unreadable)]
-    found = ", ".join(content) or "nothing"
-    return ValueError(
-        "; ".join([f"{missing} is missing", f"found {found}", *unread[:1]])
-    )
+    return [x for x in plants if not x.is_mere_numbers] or plants
 
 
 def several_plants(names: list[str]) -> ValueError:

@@ -36,6 +36,7 @@ def test_no_field_is_left_out_of_the_file(kind):
         cls._fields if cls is jp.Path else [x.name for x in dataclasses.fields(cls)]
     )
     code = {"family", "law", "measured_at"} if kind == "Coverage" else set()
+    code |= {"_filled"} if kind == "Measured" else set()  # It follows from the points.
     saved = {attributes.get(x, x) for x in [*entries.split(), *optional]}
     assert saved == set(fields) - code
 

@@ -34,6 +34,9 @@ LAYOUTS = {
     "spaces": table(
         "# omega [rad/s]  Re  Im", 2 * np.pi * HZ, G.real, G.imag, delimiter="  "
     ),
+    "radians": table(
+        "omega_rad_s,mag_abs,phase_rad", 2 * np.pi * HZ, abs(G), np.angle(G)
+    ),
     "units below": table("Phase,Frequency,Magnitude\n°,Hz,V/V", DEG, HZ, abs(G)),
     "decimal commas": table("f/Hz;Gain/dB;Phase/°", HZ, DB, DEG, delimiter=";").replace(
         ".", ","
@@ -181,6 +184,7 @@ def test_the_files_of_real_instruments():
         ("|Z| (Ω),Phase(Z) (deg)", abs(G), DEG),
         ("Re(Z)/Ohm,-Im(Z)/Ohm", G.real, -G.imag),
         ("Real (deg/V),Imag (deg/V)", G.real, G.imag),
+        ("|Z|/Ohm,Phase(Z)/deg", abs(G), DEG),
         ("S21 (dB),S21 (deg)", DB, DEG),
     ],
 )

@@ -122,6 +122,7 @@ def test_a_first_row_that_counts_is_data_where_the_shape_needs_it(read):
     [
         ("", "no numbers"),
         ("1,234;2\n3;4", "ambiguous"),
+        (",v,x\nx,1,0\nv,-3,-2", "labels in different orders"),
         ("1.5,2\n3", "line 2 has 1 cell"),
         ("0.5,,1\n1,2,3.5", "line 1 has '' in place"),
         ("NaN,NaN\n1,2", "line 1 has 'NaN'"),

@@ -107,6 +107,7 @@ def test_remarks_and_a_dead_time_in_json(tmp_path):
         "site": "hall",
         "version": 2,
     }
+    content |= {"K": [[1]], "witness": PLANT, "reference": {"kappa": 2}}
     assert jp.load(store(tmp_path / "x.json", content)).delays.tolist() == [3]
 
 

@@ -1,6 +1,7 @@
 """A script's statements, followed in turn. What is not understood becomes `Unreadable`."""
 
 from collections.abc import Collection
+from itertools import takewhile
 from typing import Any
 
 from ..contents import Unreadable
@@ -9,9 +10,9 @@ from .expressions import Evaluator
 from .flow import Block, Program
 from .functions import CONSTANTS, FUNCTIONS
 from .history import History
-from .models import Model, Models, Value, in_place_of
+from .models import Model, Models, Value, in_place_of, models_in
 from .syntax import Node, parse
-from .tokens import Statement
+from .tokens import Statement, Token
 
 _BUILT_IN = {*FUNCTIONS, *CONSTANTS, *Models.NAMES, *effects.HARMLESS}
 
@@ -39,7 +40,7 @@ class Assignments(Evaluator):
             if isinstance(step, Block):
                 self.follow_block(step)
             else:
-                self.follow(step)
+                self.follow(self.as_assignment(step))
 
     def forget(self, names: Collection[str], cause: str) -> None:
         # A script can forget everything on every line, so the time counts.
@@ -52,12 +53,10 @@ class Assignments(Evaluator):
 
     def typed(self, value: Value, statement: Statement) -> Value:
         """What is not understood may still be known to be a model."""
-        unknown = isinstance(value, Unreadable)
-        return (
-            Model(value)
-            if unknown and effects.gives_model(statement, self.history.models)
-            else value
-        )
+        if not isinstance(value, Unreadable):
+            return value
+        is_model = effects.gives_model(statement, self.history.models)
+        return Model(value) if is_model else value
 
     def store(self, values: dict[str, Value], statement: Statement) -> None:
         values = {k: in_place_of(self.variables.get(k), x) for k, x in values.items()}
@@ -67,19 +66,28 @@ class Assignments(Evaluator):
 
     def follow_block(self, block: Block) -> None:
         opening = block.statements[0].where.partition(",")[0]
-        for statement in block.statements:
+        for statement in map(self.as_assignment, block.statements):
             self.side_effects(statement, sure=False)
             cause = f"{statement.where}: the block from {opening} is not followed"
-            names = effects.targets(statement)
-            self.store(
-                dict.fromkeys(names, self.typed(Unreadable(cause), statement)),
-                statement,
-            )
+            unknown = self.typed(Unreadable(cause), statement)
+            self.store(dict.fromkeys(effects.targets(statement), unknown), statement)
         # What is still known holds throughout, so the block's models count.
         for statement in block.statements:
             self.history.note_uses(statement)
             if not set(statement.names).isdisjoint(Models.NAMES):
                 self.evaluate(statement, parse(statement.tokens))
+
+    def as_assignment(self, statement: Statement) -> Statement:
+        """set(G, ...) changes G, as G = set(G, ...) would."""
+        first, *rest = statement.tokens
+        place = list(takewhile(lambda x: x.kind in ("NAME", "FIELD"), rest[1:]))
+        if (
+            first.text == "set"
+            and place
+            and models_in(self.variables.get(place[0].text))
+        ):
+            return statement._replace(tokens=[*place, Token("=", "="), first, *rest])
+        return statement
 
     def follow(self, statement: Statement) -> None:
         self.side_effects(statement, sure=True)
@@ -103,14 +111,6 @@ class Assignments(Evaluator):
             cause = f"{statement.where}: this statement is not understood"
             names = effects.targets(statement) or statement.names[:slip]
             new = dict.fromkeys(names, self.typed(Unreadable(cause), statement))
-            # Without an =, set changes its first argument.
-            if (
-                first == "set"
-                and not names
-                and statement.names[1:]
-                and statement.names[1] in self.history.models
-            ):
-                new = {statement.names[1]: values[0] if values else Unreadable(cause)}
         self.store(new, statement)
 
     def evaluate(
@@ -119,14 +119,10 @@ class Assignments(Evaluator):
         """The values of its right side."""
         self.where, start = statement.where, len(self.built)
         values = self.attempt(self.right_side, count, *tree.children) if tree else []
-        calls = [
-            x
-            for x in statement.names
-            if x in effects.CONSTRUCTORS and x not in self.variables
-        ]
+        called = [x for x in statement.names if x not in self.variables]
         if self.history.uses_a_gain(statement):
             del self.built[start:]
-        elif len(self.built) - start < len(calls):
+        elif len(self.built) - start < sum(x in effects.CONSTRUCTORS for x in called):
             self.built.append(Model(Unreadable(f"{self.where}: its model is not read")))
         return [values] * count if isinstance(values, Unreadable) else values
 

@@ -18,7 +18,7 @@ MEDDLERS = {
     "uiopen",
     "uiimport",
 }
-CONSTRUCTORS = {"ss", "dss", "tf", "zpk", "filt"}
+CONSTRUCTORS = {"ss", "dss", "tf", "zpk", "filt", "idss", "idtf", "delayss"}
 # Each gives its model in another form, which is no second plant.
 CONVERSIONS = {"c2d", "d2c", "d2d", "minreal", "balreal", "canon", "ss2ss", "pade"}
 _CONNECTIONS = {"series", "parallel", "append", "connect", "lft", "set"}

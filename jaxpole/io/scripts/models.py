@@ -1,7 +1,9 @@
 """The models of `ss`, `tf` and their kin, with their dead times."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +14,9 @@ from .arrays import Budget, as_array, bounded, real_number, solve
 from .functions import convolved, from_roots, vector
 
 # Options that only name things.
-_LABELS = re.compile(r"(?:state|st|input|in|output|out|time)?(?:names?|units?)|notes")
+_LABELS = re.compile(
+    r"(?:state|st|input|in|output|out|time)?(?:names?|units?)|notes|u|y"
+)
 _DELAYS = {x.lower(): x for x in ("InputDelay", "OutputDelay", "IODelay")}
 
 
@@ -45,6 +49,14 @@ class Model:
             raise Unknown(self.data)
         return self.data
 
+    @cached_property
+    def contents(self) -> Hashable:
+        """What is equal for two models that are the same."""
+        if isinstance(self.data, Unreadable):
+            return self
+        arrays = self.data | self.delays
+        return self.dt, self.lag, *((k, mark_of(x)) for k, x in arrays.items())
+
     def part(self, name: str) -> np.ndarray:
         parts = self.parts | {"TS": as_array(self.dt)}
         if name.upper() not in parts:
@@ -52,8 +64,14 @@ class Model:
         return parts[name.upper()]
 
 
+_VARIABLE = Model({"num": as_array([1, 0]), "den": as_array(1)})
 # An `Unreadable` is a string too.
 Value: TypeAlias = "np.ndarray | str | Model | dict[str, Value]"
+
+
+def is_variable(model: Model) -> bool:
+    """Whether it is the s of tf('s'), or the z of tf('z')."""
+    return replace(model, dt=0).contents == _VARIABLE.contents
 
 
 def models_in(value: "Value | None", name: str = "") -> dict[str, Model]:
@@ -194,7 +212,7 @@ class Models:
     def tf(self, num: Value, *rest: Value) -> list[Value]:
         if isinstance(num, str) and known(num) in ("s", "z") and len(rest) < 2:
             dt = real_number(numbers(rest[0])) if rest else 0 if num == "s" else -1
-            return [Model({"num": as_array([1, 0]), "den": as_array(1)}, dt)]
+            return [replace(_VARIABLE, dt=dt)]
         num, den = (as_array(vector(numbers(x))) for x in (num, rest[0]))
         return self.built({"num": num, "den": den}, den, *rest[1:])
 

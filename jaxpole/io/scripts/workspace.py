@@ -7,17 +7,10 @@ import numpy as np
 from ..contents import Script, Unreadable
 from ..sampling import ASKING, DOUBTFUL
 from ..text import decode, plain
-from ..variables import (
-    REQUEST,
-    Variables,
-    plants_in,
-    several_plants,
-    shape_of,
-    spelling,
-)
+from ..variables import REQUEST, Variables, may_be_array, plants_in, several_plants
 from .assignments import Assignments
 from .flow import program_of
-from .models import Model, Value, mark_of, models_in
+from .models import Model, Value, is_variable, mark_of, models_in
 from .tokens import statements_of
 
 _ADVICE = "A script is never run: mend it, or run it yourself and save a MAT file"
@@ -28,25 +21,23 @@ _DISCRETE = {"dlqr", "dlqe", "dare", "idare", "dlyap", "dstep", "dlsim"}
 def parse_script(content: bytes, variable: str | None = None) -> Script:
     with np.errstate(all="ignore"):
         script = Assignments(program_of(statements_of(plain(decode(content)))))
-    results = script.history.results - {"A", "B"}
+    unwanted = script.history.results - {"A", "B"}
+    if _CONTINUOUS & script.history.uses.keys():
+        unwanted.update(DOUBTFUL)
     kept = Script(
-        {k: _saved(k, x) for k, x in script.variables.items() if k not in results}
+        {k: _saved(k, x) for k, x in script.variables.items() if k not in unwanted}
     )
-    loose = plants_in(kept, variable)
-    models = {
-        k: x for k, x in models_in(script.variables).items() if variable in (None, k)
-    }
-    if found := _model(script, models, loose if variable is None else [], variable):
-        name, model = found
+    loose, models = plants_in(kept, variable), models_in(script.variables)
+    if variable is None:
+        models = _plant_model(script, models, loose)
+    for name, model in models.items():
+        if variable not in (None, name):
+            continue
         if isinstance(model.data, Unreadable):
-            way_out = (
-                f", or pass variable={loose[0].name!r} for its loose variables"
-                if loose
-                else ""
-            )
-            raise ValueError(_saved(name, model) + way_out)
+            way_out = [f", or pass variable={x.name!r} to do without it" for x in loose]
+            raise ValueError(_saved(name, model) + "".join(way_out[:1]))
         delays = model.delays | {"IODelay": model.delays.get("IODelay", 0) + model.lag}
-        request = {k: x for k, x in kept.items() if spelling(k) in REQUEST}
+        request = {k: x for k, x in kept.items() if k.lower() in REQUEST}
         return Script(
             request | {variable or "model": model.data | delays | {"Ts": model.dt}}
         )
@@ -54,83 +45,52 @@ def parse_script(content: bytes, variable: str | None = None) -> Script:
         kept.dt = _sampling_time(script, loose[0])
         if variable is None:
             _require_no_doubt(script, loose[0])
-    if _CONTINUOUS & script.history.uses.keys():
-        for name in DOUBTFUL:
-            kept.pop(name, None)
     return kept
 
 
 def _saved(name: str, value: Value) -> Any:
-    if isinstance(value, Model):
-        value = (
-            value.data if isinstance(value.data, Unreadable) else Unreadable("a model")
-        )
     if isinstance(value, dict):
         return {key: _saved(f"{name}.{key}", x) for key, x in value.items()}
+    if isinstance(value, Model):
+        value = Unreadable("a model") if isinstance(value.data, dict) else value.data
     unknown = isinstance(value, Unreadable)
     return Unreadable(f"{name} depends on {value}. {_ADVICE}") if unknown else value
 
 
-def _model(
-    script: Assignments,
-    models: dict[str, Model],
-    loose: list[Variables],
-    variable: str | None,
-) -> tuple[str, Model] | None:
-    """The one model, not counting tf('s'), closed loops and other forms of it."""
-    if variable is not None:
-        return next(iter(models.items()), None)
-    designed = script.history.designed
-    models = {
-        k: x
-        for k, x in models.items()
-        if k.split(".")[-1] not in designed and not _is_s(x)
+def _plant_model(
+    script: Assignments, models: dict[str, Model], loose: list[Variables]
+) -> dict[str, Model]:
+    """At most one. Closed loops and other forms of a model do not count, and a model
+    without a name counts only as what the script does with its `loose` variables."""
+    named = {
+        name: x
+        for name, x in models.items()
+        if name.split(".")[-1] not in script.history.designed and not is_variable(x)
     }
-    if models:
-        # Beside a model, the numbers A and B are mere constants.
-        loose = [
-            x
-            for x in loose
-            if shape_of(x.dynamics) or isinstance(x.dynamics, Unreadable)
-        ]
-    elif loose:
-        models = {
-            f"model {k}": x for k, x in enumerate(script.built, 1) if not _is_s(x)
-        }
+    if named:  # Beside a model, the numbers A and B are mere constants.
+        loose = [x for x in loose if may_be_array(x.dynamics)]
+    built = [x for x in script.built if loose and not is_variable(x)]
+    candidates = named or {f"model {k}": x for k, x in enumerate(built, 1)}
     marks = {mark_of(x.dynamics) for x in loose if isinstance(x.dynamics, np.ndarray)}
-    sampled = {x.source: x for x in script.built if marks and marks <= x.origins}
-    held, distinct = set(models.values()), {}
-    for name, model in models.items():
+
+    def is_built_on_loose(model: Model) -> bool:
+        return bool(marks) and marks <= model.origins
+
+    sampled = {x.source: x for x in built if is_built_on_loose(x)}
+    held, distinct = set(candidates.values()), {}
+    for name, model in candidates.items():
         # Of a model and its sampled form, the plant is the one that A belongs to.
-        if model.source and marks and marks <= model.source.origins:
+        if model.source and is_built_on_loose(model.source):
             model = model.source
         elif model.source in held:
             continue
         model = sampled.get(model, model)
-        distinct.setdefault(_contents(model), (name, model))
-    names = [name for name, _ in distinct.values()]
-    for _, model in distinct.values():
-        apart = loose and not (marks and marks <= model.origins)
-        if len(names) > 1 or (apart and isinstance(model.data, dict)):
-            raise several_plants(
-                [x for x in names if " " not in x] + [x.name for x in loose]
-            )
-    return next(iter(distinct.values()), None)
-
-
-def _contents(model: Model) -> Any:
-    if isinstance(model.data, Unreadable):
-        return model
-    arrays = model.data | model.delays
-    return model.dt, model.lag, *((k, mark_of(x)) for k, x in arrays.items())
-
-
-def _is_s(model: Model) -> bool:
-    parts = model.data.values() if isinstance(model.data, dict) else ()
-    return len(parts) == 2 and [x.tolist() for x in parts if x.size < 3] == [
-        [[1, 0]],
-        [[1]],
-    ]
+        distinct.setdefault(model.contents, (name, model))
+    plants = dict(distinct.values())
+    known = [x for x in plants.values() if isinstance(x.data, dict)]
+    if len(plants) > 1 or (loose and not all(map(is_built_on_loose, known))):
+        raise several_plants([x for x in plants if named] + [x.name for x in loose])
+    return plants
 
 
 def _sampling_time(script: Assignments, plant: Variables) -> float | Unreadable | None:
@@ -147,18 +107,13 @@ def _sampling_time(script: Assignments, plant: Variables) -> float | Unreadable 
 
 def _require_no_doubt(script: Assignments, plant: Variables) -> None:
     history, doubts = script.history, []
-    matrices = (
-        "ABCD" if plant.parts.get("A") == "A" else "abcd" if "A" in plant.parts else ""
-    )
+    matrices = {"A": "ABCD", "a": "abcd"}.get(plant.parts.get("A", ""), "")
     for name in (*plant.parts.values(), *matrices):
         if name in history.changes and name in plant.inner:
             doubts.append(f"{history.changes[name]} changes {name} after its use")
     for name in matrices[2:]:
-        number = (
-            isinstance(x := plant.inner.get(name), np.ndarray)
-            and x.size == 1
-            and x.any()
-        )
+        value = plant.inner.get(name)
+        number = isinstance(value, np.ndarray) and value.size == 1 and value.any()
         if number and history.uses.get(name, set()) & set(matrices[:2]):
             doubts.append(f"{name} may be a constant, since the plant is made from it")
         elif script.unseen and name not in plant.inner:
