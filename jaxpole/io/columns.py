@@ -24,8 +24,10 @@ _ROLES = {
     "phase": r"phase|angle|arg|phi|φ",
     "gain": r"gain|mag(nitude)?|amp(l|litude)?|abs|\|\w+\|",
 }
-_SIGNAL = r"[mukc]?(v|a|n·?m?|m|s|sec|g|k|w|pa|bar|psi|hz|rad|deg|°|rpm|%|counts?|ω|ohms?)"
-    r"\^?\d?"
+_SIGNAL = (
+    r"[mukc]?(v|a|n·?m?|m|s|sec|g|k|w|pa|bar|psi|hz|rad|deg|°|rpm|%|counts?|ω|ohms?)"
+)
+_SIGNAL += r"\^?\d?"
 _SPELLINGS = {
     "dB": rf"db|decibels?|db[uµm]?v?(/{_SIGNAL})+",
     "rad/s": r"rad(ians?)?/s(ec(ond)?)?",
