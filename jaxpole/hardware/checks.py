@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import AnyArray
-from ..model.plants.family import Point, named, shown_ranges
+from ..model.plants.family import Point, shown_ranges
 from ..model.plants.system import System
 from ..model.servo import Servo
 from ..results.design import Design
-from .families import Reach, members, surveyed
+from .families import LISTED, PROVED, Reach, members, surveyed
 from .losses import STABILITY, Finding, findings
 from .tables import Table
 
@@ -54,9 +54,9 @@ def check(
             controller = written(dtype, {})
             return findings(design, servo, controller, weights, same, slack)
         found: dict[str | int, Finding] = {}
-        for place, (point, member) in members(design, worst).items():
-            controller = written(dtype, named(coverage.ranges, point))
-            own = findings(member, servo, controller, weights, same, slack)
+        for place, (values, member, listed) in members(design, worst).items():
+            controller = written(dtype, values)
+            own = findings(member, servo, controller, weights, same and listed, slack)
             for key, finding in own.items():
                 if key not in found or finding.rank > found[key].rank:
                     found[key] = finding.at(place)
@@ -66,13 +66,12 @@ def check(
     lost = [x.text for x in found.values() if not x.met]
     if table is not None and table.error > _MOST_ERROR:
         lost.append(f"its gains are only within {table.error:.1g} of the schedule's")
-        reach = {}
+        reach = dict.fromkeys(reach, Reach(LISTED, "it is for the exact schedule"))
     kept = {key: x.text for key, x in found.items() if x.met}
     if coverage:
-        listed = Reach(False, "only listed members were checked")
-        reach = {key: reach.get(key, listed) for key in kept}
-        kept = {key: f"{text}; {reach[key]}" for key, text in kept.items()}
-        doubts = [x.doubt for x in reach.values() if not x.proved]
+        reach = {key: reach.get(key, Reach(LISTED)) for key in kept}
+        kept = {key: f"{text}; {reach[key].scope}" for key, text in kept.items()}
+        doubts = [x.doubt for x in reach.values() if x.scope != PROVED]
         if coverage.proved and doubts:
             ranges = shown_ranges(coverage.ranges)
             lost.append(f"the proof for {ranges} does not carry over: {doubts[0]}")

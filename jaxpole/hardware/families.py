@@ -24,15 +24,28 @@ from .holding import held, tustin
 from .losses import REGION, STABILITY, follows_weights, running_objective
 
 
+# A search measures some hundred members, whose dead time may take so many states.
+_MOST_SAMPLES = 100
+PROVED, SEARCHED, LISTED = (
+    "proved for every member",
+    "searched over the ranges, but not proved",
+    "only listed members were checked",
+)
+
+
 class Reach(NamedTuple):
-    """How far beyond the listed members a requirement was followed."""
+    """How far beyond the listed members a requirement was followed, and why no further."""
 
-    proved: bool
-    doubt: str
-    """Why it is not proved."""
+    scope: str
+    doubt: str = ""
 
-    def __str__(self) -> str:
-        return "proved for every member" if self.proved else self.doubt
+
+class Member(NamedTuple):
+    values: dict[str, float]
+    design: Design
+    """An ordinary one, for this plant."""
+    listed: bool
+    """Whether the design's own verdict was on it."""
 
 
 class _Sampled(Schedule):
@@ -62,13 +75,14 @@ def surveyed(
     """
     coverage, dt = design.coverage, float(controller.dt)  # pyright: ignore
     assert coverage is not None
-    searched = "the ranges were searched, but nothing is proved"
     reach: dict[str | int, Reach] = {}
     if same:
-        reach = dict.fromkeys((STABILITY, REGION), Reach(coverage.proved, searched))
+        reach = dict.fromkeys(
+            (STABILITY, REGION), Reach(PROVED if coverage.proved else SEARCHED)
+        )
         for k, limit in enumerate(design.limits):
             if weights is None or not follows_weights(limit.objective):
-                reach[k] = Reach(coverage.bounds[k] is not None, searched)
+                reach[k] = Reach(SEARCHED if coverage.bounds[k] is None else PROVED)
     running = _Running(controller, design.params, _sampled_schedule(design, dt))
     points: list[Point] = []
     for key in STABILITY, REGION, *range(len(design.limits)):
@@ -84,10 +98,10 @@ def surveyed(
                 survey.search([len(limits)], [*coverage.points, *points])
                 doubt = review(survey, 0.0, np.inf).doubt
         except ValueError as error:
-            reach[key] = Reach(False, f"only listed members were checked, as {error}")
+            reach[key] = Reach(LISTED, str(error))
             continue
         points.extend(survey.points)
-        reach[key] = Reach(not doubt, f"{searched}, as {doubt}")
+        reach[key] = Reach(SEARCHED if doubt else PROVED, doubt)
         if key == STABILITY and not survey.met[0]:
             break
     return points, reach
@@ -126,6 +140,8 @@ def _held_family(design: Design, dt: float) -> Family:
         return family
     # A dead time that varies takes more states in some members than in others.
     most = max(held(x, dt).n_states for x in design.plant)
+    if most - family.middle.n_states > _MOST_SAMPLES:
+        raise ValueError(f"a dead time of over {_MOST_SAMPLES} samples is not searched")
 
     def member(**values: AnyArray) -> System:
         point = [values[name] for name in family.ranges]
@@ -140,25 +156,26 @@ def _held_family(design: Design, dt: float) -> Family:
     return Family(member, **family.ranges)
 
 
-def members(design: Design, further: list[Point]) -> dict[str, tuple[Point, Design]]:
-    """By its place, an ordinary design for each listed member and each further one."""
+def members(design: Design, further: list[Point]) -> dict[str, Member]:
+    """By its place, each listed member and each further one."""
     coverage, found = design.coverage, {}
     assert coverage is not None
     plants = [coverage.family.member(x) for x in further] if coverage.family else []
-    for point, plant in zip(
-        [*coverage.points, *further], [*design.plant, *plants], strict=True
-    ):
-        controller, params = controller_at(design, named(coverage.ranges, point))
-        found[shown(coverage.ranges, point)] = (
-            point,
-            replace(
-                design,
-                plant=plant,
-                K=controller.D,
-                controller=controller,
-                params=params,
-                coverage=None,
-                limits=tuple(replace(x, places=()) for x in design.limits),
+    pairs = zip([*coverage.points, *further], [*design.plant, *plants], strict=True)
+    for k, (point, plant) in enumerate(pairs):
+        values = named(coverage.ranges, point)
+        controller, params = controller_at(design, values)
+        own = replace(
+            design,
+            plant=plant,
+            K=controller.D,
+            controller=controller,
+            params=params,
+            coverage=None,
+            limits=tuple(
+                replace(x, values=x.values[k : k + 1], places=()) for x in design.limits
             ),
         )
+        member = Member(values, own, k < len(coverage.points))
+        found.setdefault(shown(coverage.ranges, point), member)
     return found

@@ -14,6 +14,7 @@ from ..linalg.tolerances import pole_noise
 from ..model.arrays import AnyArray
 from ..model.loop import Loop, plane_origin
 from ..model.plants.channels import Channel, stack_channels
+from ..model.plants.delays import DelaySystem
 from ..model.plants.discretization import discretize
 from ..model.plants.measured import Measured
 from ..model.plants.stacks import has_kind, stacks_of, unstack
@@ -36,6 +37,8 @@ from .holding import held
 _DRIFT = 0.05
 # A pole is an ignored mode if it is this near.
 _SAME_MODE = 1e-6
+# The time to measure a limit grows with the cube of the states, which dead time adds.
+_MOST_SAMPLES = 400
 # The keys of findings. That of a limit is its number.
 STABILITY, REGION = "stability", "region"
 
@@ -181,6 +184,10 @@ def _measured(
     weights: AnyArray | None,
 ) -> MeasuredLimit:
     """One of the design's limits, on the sampled plants under this controller."""
+    if has_kind(stacks_of(design.plant), DelaySystem):
+        pairs = zip(plants, unstack(design.plant), strict=True)
+        if max(x.n_states - y.n_states for x, y in pairs) > _MOST_SAMPLES:
+            raise ValueError(f"the dead time takes over {_MOST_SAMPLES} samples")
     objective = running_objective(limit, design, cast(float, controller.dt), weights)
     limits = (replace(limit, objective=objective),)
     running = replace(

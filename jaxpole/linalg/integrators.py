@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 from .balance import response_scales
 from .basics import or_one
 from .realisation import Realisation
-from .tolerances import pole_noise
+from .tolerances import epsilon, pole_noise
 
 # So many integrators in a row are found.
 _LONGEST_CHAIN = 3
@@ -41,7 +41,10 @@ def integrators(F: Float[Array, "n n"], discrete: bool) -> Float[Array, "n n"]:
         0, _LONGEST_CHAIN, lambda _, null: jax.vmap(longer)(null, sides), 0 * sides
     )
     # From the orthogonal projectors on its range and on its kernel.
-    return jnp.linalg.solve(right + left - identity, right).T
+    P = jnp.linalg.solve(right + left - identity, right).T
+    # A state that is an integrator alone, or no part of one, stays exactly that.
+    dust = jax.lax.stop_gradient(P - jnp.round(P))
+    return P - jnp.where(jnp.abs(dust) < 8 * len(F) * epsilon(F), dust, 0)
 
 
 def at_rest(F: Array, B: Array, moving: Array) -> Float[Array, "n m"]:
