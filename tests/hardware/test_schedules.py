@@ -9,6 +9,7 @@ import pytest
 
 import jaxpole as jp
 
+from .test_checks import comment
 from .test_header import PROGRAM, STRICT, compiler, in_c
 
 pytestmark = pytest.mark.slow
@@ -49,6 +50,15 @@ def test_between_knots_it_is_the_law_of_that_member(design):
     with pytest.raises(TypeError, match="follows speed"):
         law.step(state, 0, 0)
     assert law.step(state, 1, 0, **values | {"speed": np.nan})[0] == u
+
+
+def test_the_sampled_schedule_is_proved_again(design, tmp_path):
+    law = jp.DigitalController(design, 0.001, reference_weights=(1, 0))
+    assert design.proved and law.lost == ()
+    assert comment(law).count("proved for every member") == 2
+    jp.save(tmp_path / "law.json", design)
+    with pytest.raises(ValueError, match="has no plant to be checked on"):
+        jp.DigitalController(jp.load(tmp_path / "law.json").at(speed=2), DT)
 
 
 def test_a_change_of_gains_moves_no_output_at_rest(design):
