@@ -108,8 +108,10 @@ def _modes(A: Float[Array, "n n"]) -> Complex[Array, " n"]:
     how far they move when the entries are rounded anew.
     """
     eps = epsilon(A)
-    signs = np.sign(np.cos(np.arange(A.size) ** 2)).reshape(A.shape).astype(A.dtype)
-    modes, nudged = eigvals(jnp.stack([A, A * (1 + _BLUR * eps * signs)]))
+    # Equal nudges of a spring's two entries would leave a free body's modes at zero.
+    waves = np.cos(np.arange(A.size) ** 2).reshape(A.shape)
+    shares = ((np.sign(waves) + waves) / 2).astype(A.dtype)
+    modes, nudged = eigvals(jnp.stack([A, A * (1 + _BLUR * eps * shares)]))
     moved = jnp.min(jnp.abs(modes[:, None] - nudged), axis=1)
     blur = jnp.maximum(4 * moved, 10 * eps * jnp.max(jnp.abs(modes)))
     return jnp.where(jnp.abs(modes) > blur, modes, 0)
