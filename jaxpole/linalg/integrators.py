@@ -34,7 +34,9 @@ def integrators(F: Float[Array, "n n"], discrete: bool) -> Float[Array, "n n"]:
     def longer(null: Array, X: Array) -> Array:
         X = X - null @ X
         rtol = jax.lax.stop_gradient(noise / or_one(jnp.linalg.norm(X)))
-        return identity - jnp.linalg.pinv(X, rtol) @ X
+        null = identity - jnp.linalg.pinv(X, rtol) @ X
+        # Slow modes make that rough. A step of Newton's brings it back to a projector.
+        return null @ null @ (3 * identity - 2 * null)
 
     sides = jnp.stack([F, F.T])
     right, left = jax.lax.fori_loop(
