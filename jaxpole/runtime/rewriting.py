@@ -61,6 +61,9 @@ def flow_form(operation: JaxprEqn) -> Callable[..., Any] | None:
         return lambda x, y: indexing.dot(x, y, given["dimension_numbers"], dtype)
     if name == "sort":
         return functools.partial(indexing.sort, **given)
+    if name == "cond" and given.get("branches_platforms", [()])[-1] is None:
+        # What is meant for a CPU counts on LAPACK, and the plain forms take its place.
+        return lambda _, *operands: jaxpr_as_fun(given["branches"][-1])(*operands)
     if name == "cond":
         return functools.partial(_every_branch, given["branches"])
     if name in _SCATTERS and (name != "scatter" or given["update_jaxpr"] is None):

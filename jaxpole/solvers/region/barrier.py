@@ -1,27 +1,29 @@
 """A smooth barrier that keeps the poles inside bounds, and the gain modest."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...linalg.basics import adjoint, squared
-from ...linalg.determinant import invert
+from ...linalg.basics import squared, when
 from ...linalg.eigen import eig
-from ...linalg.lyapunov import stein
+from ...linalg.realisation import Realisation
 from ...model.plants.stacks import each, own_gains
 from ...model.problem import Problem, Scaled
 from ...model.targets.bounds import Bound, Sampled
-from .edges import Edge, edge_of
+from ..descent import Point, plain
+from .edges import edge_of
+from .energies import energies, modal_energies
 
 # A controller's inner gains count for less than those that the plant feels: a filter
 # is fast by design.
 _INNER_WEIGHT = 0.15
-# This little energy in each state keeps in the modes that the ports miss.
-_HIDDEN_WEIGHT = 1e-5
 # The weight of a sampled bound's own term. Its edge does most of the work.
 _SAMPLED_WEIGHT = 0.2
+# From so many states on, one `eig` is cheaper than the Lyapunov equations.
+_MODAL_STATES = 8
 
 
 class Weighting(NamedTuple):
@@ -40,9 +42,34 @@ def barrier(
     params: Float[Array, " q"],
     bounds: tuple[Bound, ...],
     weighting: Weighting = Weighting(),  # noqa: B008
+    measure: Callable[..., Array] = energies,
 ) -> Float[Array, ""]:
     rough = problem.structure.roughness(params)
-    return barrier_of_gain(problem, problem.gain(params), bounds, weighting) + rough
+    K = problem.gain(params)
+    return barrier_of_gain(problem, K, bounds, weighting, measure) + rough
+
+
+def barrier_point(
+    problem: Problem,
+    bounds: tuple[Bound, ...],
+    weighting: Weighting,
+    params: Float[Array, " q"],
+) -> Point:
+    """The barrier with its gradient, in the quickest way that is exact."""
+
+    def by(measure: Callable[..., Array]) -> Callable[[Array], Point]:
+        return plain(lambda x: barrier(problem, x, bounds, weighting, measure))
+
+    exact = jax.jit(by(energies))
+    if problem.counted or max(x.A.shape[-1] for x in problem.stacks) < _MODAL_STATES:
+        return exact(params)
+
+    def by_modes(params: Array) -> Point:
+        point = by(modal_energies)(params)
+        return when(jnp.isnan(point.value), lambda point: exact(point.x), point)
+
+    # Elsewhere an `eig` costs far more than products do.
+    return jax.lax.platform_dependent(params, cpu=by_modes, default=exact)
 
 
 def barrier_of_gain(
@@ -50,6 +77,7 @@ def barrier_of_gain(
     K: Float[Array, "m p"],
     bounds: tuple[Bound, ...],
     weighting: Weighting = Weighting(),  # noqa: B008
+    measure: Callable[..., Array] = energies,
 ) -> Float[Array, ""]:
     """The sum over the bounds of the log of the loop's energy; infinite outside any.
 
@@ -64,32 +92,26 @@ def barrier_of_gain(
     if problem.counted is not None:
         return problem.counted(K)[0]
     edges = [edge_of(bound) for bound in bounds]
-    # Only a cone needs complex arithmetic, which costs four times the real.
-    groups = [
-        [x for x in edges if jnp.iscomplexobj(x.turn) == y] for y in (False, True)
-    ]
-    weighting = weighting._replace(depth=weighting.depth * jnp.sqrt(problem.band))
+    depth = weighting.depth * jnp.sqrt(problem.band)
     sampled = [bound for bound in bounds if isinstance(bound, Sampled)]
 
     def of_plant(plant: Scaled, K: Array = K) -> Array:
-        M, B, C, D = _ports(plant, K, problem.order, weighting.price)
-        energies = jnp.concatenate(
-            [_energies(M, B, C, D, x, weighting) for x in groups if x]
-        )
+        loop = _ports(plant, K, problem.order, weighting.price)
+        found = measure(loop, edges, depth, weighting.states)
         if plant.D is not None:
             # With feedthrough the responses stay finite while the gain runs away.
             unfelt = K / plant.gain_units - plant.feedback(K)
-            energies += weighting.price * jnp.sum(unfelt**2)
+            found += weighting.price * jnp.sum(unfelt**2)
         if not sampled:
-            return energies
-        poles = eig(M)[0]
-        return jnp.append(energies, jnp.stack([_crowding(x, poles) for x in sampled]))
+            return found
+        poles = eig(loop.A)[0]
+        return jnp.append(found, jnp.stack([_crowding(x, poles) for x in sampled]))
 
     terms = jnp.concatenate([each(of_plant, x, *own_gains(K)) for x in problem.stacks])
     return jnp.sum(jnp.log(jnp.mean(terms, axis=0)))
 
 
-def _ports(plant: Scaled, K: Array, order: int, price: Any) -> tuple[Array, ...]:
+def _ports(plant: Scaled, K: Array, order: int, price: Any) -> Realisation:
     """The closed loop from the disturbance and the noise to y and u."""
     F = plant.feedback(K)
 
@@ -101,33 +123,7 @@ def _ports(plant: Scaled, K: Array, order: int, price: Any) -> tuple[Array, ...]
     B = jnp.hstack([plant.B, plant.B @ F * columns])
     C = jnp.vstack([plant.C, rows * F @ plant.C])
     D = jnp.pad(-rows * F * columns, [(len(plant.C), 0), (len(F), 0)])
-    return plant.closed_loop(K), B, C, D
-
-
-def _energies(
-    M: Array, B: Array, C: Array, D: Array, edges: list[Edge], weighting: Weighting
-) -> Float[Array, " edges"]:
-    """The mean of |C (sI - M)^-1 B + D|^2 along each edge.
-
-    The map z = (c + (h + 1) v) / (c + (h - 1) v) takes the edge to the unit circle,
-    on which the mean is an H2 norm, and a point at the weighting's depth to its centre.
-    """
-    point, turn, curvature = (
-        x.astype(jnp.result_type(M, 1j if jnp.iscomplexobj(x) else 1))[:, None, None]
-        for x in map(jnp.array, zip(*edges, strict=True))
-    )
-    depth = jnp.maximum(weighting.depth, jnp.abs(point))
-    c = 2 * depth / (2 + jnp.abs(curvature) * depth)
-    h = curvature * c / 2
-    identity = jnp.eye(len(M), dtype=turn.dtype)
-    N = jax.vmap(invert)(c * identity + (h - 1) * turn * (M - point * identity))
-    Z = ((h + 1) * identity - 2 * c * N) / (h - 1)
-    drive, reach = (X @ X.T + weighting.states * identity for X in (B, C.T))
-    hidden = _HIDDEN_WEIGHT / c**2 * identity
-    P = stein(Z, N @ drive @ adjoint(N) + hidden)
-    W = adjoint(N) @ reach @ N + hidden
-    direct = squared(D - (h - 1) * turn * (C @ N @ B))
-    return jnp.sum(direct, (1, 2)) + jnp.sum(4 * c**2 * (P * W.mT).real, (1, 2))
+    return Realisation(plant.closed_loop(K), B, C, D)
 
 
 def _crowding(bound: Sampled, poles: Array) -> Float[Array, ""]:

@@ -1,6 +1,7 @@
 """The central design: of the gains that meet a region, the barrier's minimum."""
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -9,8 +10,8 @@ from ...linalg.basics import select
 from ...model.problem import Problem
 from ...model.targets.bounds import excesses
 from ..base import ScaledRegion, Start
-from ..descent import descend, plain
-from .barrier import barrier
+from ..descent import descend
+from .barrier import Weighting, barrier_point
 
 CENTRING_STEPS = 200
 CENTRING_TOLERANCE = 1e-4
@@ -41,7 +42,7 @@ def centred(
 
     Parameters that miss the region stay as they are. A start that may stay is kept.
     """
-    evaluate = plain(lambda params: barrier(problem, params, region.bounds))
+    evaluate = partial(barrier_point, problem, region.bounds, Weighting())
     point = descend(evaluate, params, CENTRING_STEPS, CENTRING_TOLERANCE).best
     excess = jnp.max(excesses(region.bounds, problem.poles(start.params)))
     unmoved = start.params, jnp.full_like(point.value, -jnp.inf)

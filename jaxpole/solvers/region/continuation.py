@@ -1,6 +1,7 @@
 """Regional placement by shrinking a widened region."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from ...model.status import Status
 from ...model.targets.bounds import excesses, widen
 from ..base import Attempt, RegionSolver, ScaledRegion, Start
 from ..bfgs import BFGS, DENSE_LIMIT, Curvature, Optimizer
-from ..descent import descend, plain
-from .barrier import Weighting, barrier
+from ..descent import descend
+from .barrier import Weighting, barrier_point
 from .centre import CENTRING_STEPS, CENTRING_TOLERANCE, effort, may_stay
 
 # A round that leaves this little slack, for the distance still to go, has stalled.
@@ -97,7 +98,7 @@ class RegionContinuation(RegionSolver):
             # Early rounds only lead the way. Many rounds mean a narrow valley.
             rough = jnp.maximum(3e-3 * 0.5 ** state.rounds.astype(dtype), 1e-5)
             point, steps, curvature = descend(
-                plain(lambda params: barrier(problem, params, bounds, weighting)),
+                partial(barrier_point, problem, bounds, weighting),
                 state.params,
                 jnp.where(inside, CENTRING_STEPS, self.steps),
                 # Another optimiser may gain little at a step, and yet be far from done.
