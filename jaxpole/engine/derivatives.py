@@ -13,8 +13,11 @@ from jaxtyping import Array
 from ..linalg.basics import full_precision, or_one
 from ..linalg.least_norm import row_space
 from ..linalg.tolerances import beyond_triple_pole, epsilon
+from ..model.loop import Loop
+from ..model.plants.stacks import joined
 from ..objectives import conditioning
-from ..objectives.base import has_peaks
+from ..objectives.base import has_peaks, terms_of
+from ..objectives.measures import has_pole_ties, is_at_tie
 from ..request.goals import PoleGoal
 from ..request.task import Task
 from ..solvers.base import Solver
@@ -29,6 +32,10 @@ from .search import Candidate
 constant = jax.lax.stop_gradient
 
 _SMOOTHING_STEPS = 400
+# A limit binds if its value is within this share of its bound.
+_BINDING = 0.01
+# A minimum counts as smooth if its cost or its place is right to within this share.
+_STATIONARY = 1e-3
 
 
 def _placement(task: Task, near: Array) -> Callable[[Array], Array]:
@@ -88,6 +95,26 @@ def _has_ties(task: Task) -> bool:
     return task.objective is not None and bool(tied)
 
 
+def _has_tied_poles(task: Task, measured: Any) -> Array:
+    """In the objective, or in a limit that binds.
+
+    Beside a double pole the curvature is so large that `_is_stationary` is deceived.
+    """
+    asked: list[Any] = [(task.objective, True)]
+    if task.limits:
+        binding = task.overshoots(measured.limited) > -_BINDING
+        asked += zip((x.objective for x in task.limits), binding, strict=True)
+    terms = [(x, k) for y, k in asked for x in terms_of(y) if has_pole_ties(x)]
+    if not terms:
+        return jnp.array(False)
+
+    def of_loop(loop: Loop) -> Array:
+        return jnp.stack([is_at_tie(x, loop) for x, _ in terms])
+
+    tied = joined(task.each_loop(of_loop, measured.K, measured.described, True))
+    return jnp.stack([x & k for x, (_, k) in zip(tied.T, terms, strict=True)]).any()
+
+
 def _smooth_minimum(task: Task, params: Array, weight: Array) -> Array:
     """The minimum of a task whose ties are rounded off, near that of the true one.
 
@@ -112,6 +139,13 @@ def _solve_symmetric(H: Array, v: Array) -> Array:
     return scale * (inverse @ (scale * v))
 
 
+def _is_stationary(H: Array, slope: Array, cost: Any, params: Array) -> Array:
+    """Whether Newton's step would change nothing. At a kink the slope does not vanish."""
+    step = _solve_symmetric(H, slope)
+    short = jnp.linalg.norm(step) <= _STATIONARY * (1 + jnp.linalg.norm(params))
+    return short | (jnp.abs(slope @ step) <= _STATIONARY * jnp.abs(cost))
+
+
 def _tangent(
     build: Callable[[Any], Task],
     data: Any,
@@ -119,8 +153,9 @@ def _tangent(
     params: Array,
     weight: Array,
     optimal: Any,
-) -> Array:
-    """The change of the parameters under a change of the task's numbers."""
+    cost: Array | None,
+) -> tuple[Array, Any]:
+    """How the parameters change with the task's numbers, and whether that is smooth."""
     task = build(data)
 
     def moved(function: Callable[[Task], Array]) -> Array:
@@ -128,20 +163,21 @@ def _tangent(
 
     if not isinstance(task.goal, PoleGoal):
         if optimal is None:
-            return jnp.zeros_like(params)
+            return jnp.zeros_like(params), True
 
         def slope(task: Task, params: Array) -> Array:
             return jax.grad(_merit(task, weight))(params)
 
-        H = jax.jacfwd(partial(slope, task))(params)
+        H, here = jax.jacfwd(lambda x: (slope(task, x),) * 2, has_aux=True)(params)
         step = -_solve_symmetric(H, moved(lambda task: slope(task, params)))
-        return jnp.where(optimal, step, 0)
+        smooth = ~optimal | _is_stationary(H, here, cost, params)
+        return jnp.where(optimal, step, 0), smooth
 
     J = jax.jacrev(_placement(task, params))(params)
     rows = row_space(J)
     step = -rows.solve(moved(lambda task: _placement(task, params)(params)))
     if len(params) <= len(J):
-        return step
+        return step, True
 
     # Stationarity of the Lagrangian fixes the rest, in the null space of J.
     pull = jax.grad(_preference(task, params, optimal))(params)
@@ -156,7 +192,10 @@ def _tangent(
     free = jnp.eye(len(params), dtype=params.dtype) - normal
     force = H @ step + moved(lambda task: lagrangian_slope(task, params))
     reduced = free @ H @ free + or_one(jnp.mean(jnp.abs(jnp.diagonal(H)))) * normal
-    return step - free @ _solve_symmetric(reduced, free @ force)
+    step -= free @ _solve_symmetric(reduced, free @ force)
+    if cost is None:
+        return step, True
+    return step, _is_stationary(reduced, free @ pull, cost, params)
 
 
 def _in_order_of(poles: Array, again: Array, slopes: Array) -> Array:
@@ -169,7 +208,8 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
     """`best.measured`, with its derivatives with respect to the numbers in `task`.
 
     They cost a few linear solves, whatever the number of steps that found the gain.
-    A failed design has none: its derivatives are zero. `solver` is the plan's first.
+    A failed design has none: its derivatives are zero. At a kink they are NaN.
+    `solver` is the plan's first.
     """
     # Whether the gain is the minimum that the solver declares; None if it has none.
     optimal = (
@@ -205,10 +245,17 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
         params = measured.params
         if rest.softness:
             params = _smooth_minimum(build(data), params, weight)
-        step = _tangent(build, data, change, params, weight, optimal)
+        step, smooth = _tangent(
+            build, data, change, params, weight, optimal, measured.cost
+        )
         again, moved = jax.jvp(remeasure, (data, params), (change, step))
         poles = tuple(map(_in_order_of, measured.poles, again.poles, moved.poles))
-        return measured, if_successful(moved._replace(poles=poles))
+        moved = moved._replace(poles=poles)
+        if rest.objective is not None:
+            smooth &= ~_has_tied_poles(build(data), measured)
+            unknown = jnp.where(smooth | ~success, 1.0, jnp.nan)
+            moved = jax.tree.map(lambda x: unknown * x, moved)
+        return measured, if_successful(moved)
 
     if best.loosened is not None:
         task = task.loosened(best.loosened)

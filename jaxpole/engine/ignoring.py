@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.ranks.criteria import default_rtol
 from ..linalg.eigen import invariant_projector, with_modes_at
 from ..linalg.tolerances import rounding_noise
 from ..model.plants.stacks import each, each_plant
 from ..model.plants.system import System
 from ..model.problem import Problem, Scaled
-from ..model.targets.ignored_modes import Ignored
+from ..model.targets.ignored_modes import Ignored, hidden_below
 from ..model.targets.regions import Region, excess_of
 from ..objectives import abscissa
 from ..request.freezing import prepared
@@ -47,10 +46,16 @@ def ignoring_fixed_modes(task: Task) -> Task:
 
 
 def _trimmed(ignored: Any) -> Ignored:
-    """Each column of `turning` costs the search an SVD for each evaluation."""
-    count = np.sum(~np.isnan(ignored.turning), axis=1).max()
+    """Each column of these lists costs the search an SVD for each evaluation."""
+
+    def packed(modes: np.ndarray) -> np.ndarray | None:
+        count = np.sum(~np.isnan(modes), axis=1).max()
+        return np.sort(modes)[:, :count] if count else None
+
+    listed = packed(ignored.modes)
     return ignored._replace(
-        turning=np.sort(ignored.turning)[:, :count] if count else None
+        turning=packed(ignored.turning),
+        listed=ignored.modes[:, :0] if listed is None else listed,
     )
 
 
@@ -102,7 +107,7 @@ def _shifted(task: Task, fixed: tuple[Any, ...], deep: bool) -> tuple[Ignored, .
     unshifted = tuple(Ignored(x, *jnp.zeros((2, len(x)), norm.dtype)) for x in modes)
     problem = replace(task, ignored=unshifted).problem()
     place = _place(task, problem, deep)
-    gains, tolerance = generic_gains(problem), 100 * default_rtol(norm.dtype)
+    gains, tolerance = generic_gains(problem), hidden_below(norm)
 
     def shift_modes(plant: Scaled, modes: Array) -> Ignored:
         first, other = jax.vmap(plant.closed_loop)(gains)

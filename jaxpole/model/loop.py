@@ -59,6 +59,8 @@ class Loop(_Parts):
     """The fixed modes that the request lets be, as a row of `Ignored`."""
     _weights: Any = None
     """The reference weights (b, c) of the servos that are made from it."""
+    _servo: Any = None
+    """The `Servo` that it is the feedback of, without a plant, if the caller gave one."""
 
     _paths: Any = None
     """For a plant that is not rational, its `both_paths` with their spectrum."""
@@ -97,7 +99,7 @@ def _loop_of(parts: Iterable[Any]) -> Loop:
     return loop
 
 
-_NAMED = ("params", "plant", "number", "_ignored", "_weights", "_paths")
+_NAMED = ("params", "plant", "number", "_ignored", "_weights", "_servo", "_paths")
 jax.tree_util.register_pytree_node(
     Loop,
     lambda loop: ((*loop, *(getattr(loop, x) for x in _NAMED)), None),
@@ -214,4 +216,12 @@ def close_channel(loop: Loop, channel: Channel) -> Any:
         drive = through(loop.K, whole.D)[:, : loop.plant.n_outputs] @ channel.Dy
         B -= whole.B @ drive
         D = D if channel.Du is None else D - channel.Du @ drive[:m]
-    return Realisation(*(jnp.asarray(X, loop.A.dtype) for X in (loop.A, B, C, D)))
+    return as_counted(loop, Realisation(loop.A, B, C, D))
+
+
+def as_counted(loop: Loop, system: Realisation) -> Realisation:
+    """A path through the loop, less the ignored modes that have no part in its response."""
+    system = Realisation(*(jnp.asarray(X, loop.A.dtype) for X in system))
+    if loop._ignored is None:
+        return system
+    return loop._ignored.passed_over(system, loop.dt is not None)

@@ -43,6 +43,7 @@ from .plants.system import (
     is_system,
     static_gain,
     unchecked_system,
+    unless_apart,
 )
 from .plants.variations import as_indices, loop_like, measuring_state, with_state
 from .precision import in_one_precision, precision_of
@@ -95,7 +96,8 @@ class Servo:
         """The same law on another plant, to see what an error in the model does."""
         plant = as_any_plant(plant)
         dt = common_dt(plant.dt, self.law.dt, "plant and law")
-        other = replace(self, law=at_dt(self.law, dt), _plant=with_dt(plant, dt))
+        law = unless_apart(self.law, dt)
+        other = replace(self, law=at_dt(law, dt), _plant=with_dt(plant, dt))
         read = plant.n_states if self._reads_state else plant.n_outputs
         require_gain_shape("the law", self.controller.D.shape, (plant.n_inputs, read))
         return other
@@ -188,6 +190,8 @@ def output_servo(
     `grad`.
     """
     weights = plant._weights if isinstance(plant, Loop) else None
+    if isinstance(plant, Loop) and plant._servo is not None and controller is None:
+        return _given_servo(plant, track, feedforward)
     if controller is None:
         plant, controller = _plant_and_controller(plant)
     plant, controller = (
@@ -196,6 +200,30 @@ def output_servo(
     )
     servo = _output_servo(plant, controller, as_track(track, plant), feedforward)
     return with_weights(servo, weights)
+
+
+def _given_servo(loop: Loop, track: Any, feedforward: bool) -> Servo:
+    """The servo that the loop is the feedback of, with the references in `track`."""
+    servo, law = loop._servo, loop._servo.law
+    track = servo.track if track is None else as_track(track, loop.plant)
+    if feedforward or not set(track) <= set(servo.track):
+        raise ValueError(
+            f"the servo that was given tracks the outputs {list(servo.track)} in its own "
+            "way, so track can name no others, and feedforward does not apply"
+        )
+    inputs = [*map(servo.track.index, track), *range(len(servo.track), law.n_inputs)]
+    matrices = law.matrices.select(np.array(inputs), np.arange(law.n_outputs))
+    return Servo(unchecked_system(*matrices, law.dt), loop.plant, track, False)
+
+
+def reading_outputs(servo: Servo) -> Servo:
+    """A state servo, for its plant with the states after the outputs. It reads all."""
+    (A, B, C, D), k, p = servo.law.matrices, len(servo.track), servo._plant.n_outputs
+    spread = np.delete(
+        np.eye(servo.law.n_inputs + p, dtype=D.dtype), range(k, k + p), 0
+    )
+    law = unchecked_system(A, B @ spread, C, D @ spread, servo.law.dt)
+    return replace(servo, law=law, _reads_state=False)
 
 
 def error_servo(plant: System, controller: System, track: Any) -> Servo:
@@ -377,7 +405,8 @@ def _in_step_with_gains(plant: System, K: Any, L: Any) -> System:
     if hasattr(L, "controller"):
         # Unlike K, an L from another sampling time is not even roughly right.
         names = "plant and the design of L"
-        plant = at_dt(plant, common_dt(plant.dt, L.controller.dt, names))
+        dt = common_dt(plant.dt, L.controller.dt, names)
+        plant = at_dt(unless_apart(plant, L.controller.dt), dt)
     if getattr(K, "controller", None) is not None and not K.controller.n_states:
         plant, _ = in_step(plant, K.controller, "plant and the design of K")
     return plant

@@ -175,14 +175,15 @@ class Limit(eqx.Module, Requirement):
 
 
 class Cost(eqx.Module, Requirement):
-    """An objective to minimise. All that it requires is that a norm can be measured."""
+    """An objective to minimise. All that it requires is a value that could be lowered."""
 
     objective: Objective
 
     def judge(self, loop: Loop, poles: Array, norm: Array) -> Finding:
-        value, true = self.objective.estimate(loop).value, jnp.array(True)
-        norms = any(term.is_norm for term in terms_of(self.objective))
-        return Finding(value, ~jnp.isnan(value) if norms else true, true)
+        value = self.objective.estimate(loop).value
+        # Nothing is wrong with an infinite margin.
+        met = ~jnp.isnan(value) if self.objective.is_margin else value < jnp.inf
+        return Finding(value, met, jnp.array(True))
 
 
 class Sum(Objective):

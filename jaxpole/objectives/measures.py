@@ -15,13 +15,18 @@ from ..linalg.delays.realisation import Delayed
 from ..linalg.determinant import invert
 from ..linalg.eigen import eig
 from ..linalg.frequency.energy import gramian
-from ..linalg.realisation import about_origin
+from ..linalg.realisation import Realisation, about_origin
 from ..linalg.stability import Spectrum
 from ..model.arrays import MatrixLike, as_numbers, is_traced
-from ..model.loop import Loop, close
+from ..model.loop import Loop, as_counted, close, plane_origin
 from ..model.plants.system import unchecked_system
 from ..model.targets.ignored_modes import without
 from .base import Function, Objective, builder
+
+# A search that ends at a tie of poles leaves them within this share of each other.
+_TIED = 0.02
+# A pair of poles at a smaller angle than this is nearly a double pole.
+_ABOUT_TO_MEET = 0.05
 
 
 def _of_eigenvectors(function: Callable[[Loop], Array]) -> Objective:
@@ -72,8 +77,13 @@ def modal_controllability(loop: Loop) -> Array:
 
     Minimising it maximises that measure. Undefined at repeated poles.
     """
-    V, W = _eigenvectors(loop.A)
-    return soft_max(-_norm(loop.C @ V, axis=0) * _norm(W @ loop.B, axis=1))
+    return soft_max(-_residues(loop)[1])
+
+
+def _residues(loop: Loop) -> tuple[Array, Array]:
+    """The poles, and the norms of their residues."""
+    poles, V = eig(loop.A)
+    return poles, _norm(loop.C @ V, axis=0) * _norm(invert(V) @ loop.B, axis=1)
 
 
 @Function
@@ -89,6 +99,32 @@ def abscissa(loop: Loop) -> Array:
     if loop._ignored is not None:
         poles = without(loop._ignored, poles)
     return soft_max(poles.real if loop.dt is None else _norm(poles[:, None], axis=1))
+
+
+def has_pole_ties(term: Objective) -> bool:
+    """Whether it is the worst over the poles, and so has a kink where two tie."""
+    return is_named(term, abscissa) or is_named(term, modal_controllability)
+
+
+def is_at_tie(term: Objective, loop: Loop) -> Array:
+    """For such a term. A pole ties with its conjugate only if they are about to meet."""
+    if is_named(term, modal_controllability):
+        poles, residues = _residues(loop)
+        values = -residues
+        poles = poles - plane_origin(loop.plant)
+    else:
+        poles = eig(loop.A)[0] if loop._paths is None else loop._paths.spectrum.listed()
+        poles = poles if loop.dt is None else jnp.log(poles)
+        values = poles.real
+    worst = jnp.argmax(values)
+    pole, value = poles[worst], values[worst]
+    paired = jnp.abs(pole.imag) > _ABOUT_TO_MEET * jnp.abs(pole)
+    return jnp.sum(values >= value - _TIED * jnp.abs(value)) > 1 + paired
+
+
+def is_named(objective: Objective, named: Any) -> bool:
+    """Whether it is this one of jaxpole's own functions, or a copy."""
+    return getattr(objective, "rest", None) is named.rest
 
 
 NAMED: dict[str, Any] = {
@@ -116,6 +152,9 @@ class LQCost(Objective):
         weight = jnp.pad(_weight("Q", self.Q, n), (0, len(A) - n))
         weight = weight + F.T @ _weight("R", self.R, len(F)) @ F
         discrete, started = loop.dt is not None, jnp.arange(len(A))[:, None] < n
+        A = as_counted(
+            loop, Realisation(A, jnp.diag(started[:, 0]), weight, 0 * weight)
+        ).A
         charged = jnp.sqrt(jnp.abs(jnp.diagonal(weight)))[None]
         ports = about_origin(A, discrete), started.astype(A.dtype), charged
         t, _ = response_scales(*jax.lax.stop_gradient(ports))

@@ -48,7 +48,7 @@ class StepFigure(Objective):
 
     def _system(self, loop: Loop) -> Any:
         """To the tracked outputs or, for an integral, to their errors."""
-        if loop._weights is not None and not self.load:
+        if not (self.load or loop._weights is loop._servo is None):
             servo = output_servo(loop, track=self.track)
             system = servo.loop.matrices.select(slice(None), np.array(servo.track))
             system = system if loop._paths is None else with_roots(system)
@@ -136,8 +136,8 @@ def _as_outputs(kind: str, track: Any) -> tuple[int, ...] | None:
 def overshoot(*, track: int | Iterable[int] | None = None) -> Objective:
     """How far an output passes its final value after a step of its reference, in percent.
 
-    The controller acts on r - y, as in `output_servo`, and `track` names the outputs that
-    have a reference: by default all. The worst of them counts.
+    The controller acts on r - y, as in `output_servo`, unless a `Servo` is judged.
+    `track` names the outputs that have a reference: by default all. The worst counts.
     """
     return StepFigure("overshoot", _as_outputs("overshoot", track))
 

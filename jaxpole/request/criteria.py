@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import is_traced
+from ..model.plants.sampling import common_dt
 from ..model.plants.stacks import Stacks, with_dt
-from ..model.plants.system import in_step
+from ..model.plants.system import System, unless_apart
 from ..model.structures.static import GainMap, Pattern, Unstructured
 from ..objectives.base import Limit, Objective, as_objective, terms_of
 from ..objectives.norms import feedthrough_entries, norms_in
@@ -44,8 +45,17 @@ def in_step_with_weights(stacks: Stacks, criteria: list[Objective | None]) -> St
     for norm in norms_in(*criteria):
         if norm.weight is not None:
             names = f"the plant and the weight of {norm}"
-            stacks = with_dt(stacks, in_step(stacks[0], norm.weight, names)[0].dt)
+            stacks = stacks_in_step(stacks, norm.weight, names)
     return stacks
+
+
+def stacks_in_step(stacks: Stacks, partner: System, names: str) -> Stacks:
+    """The plants, at the sampling time that they share with the partner."""
+    free, own = not partner.n_states, stacks[0].dt
+    if free and (own is None) != (partner.dt is None):
+        return stacks
+    timed = with_dt(stacks, common_dt(own, partner.dt, names, free))
+    return timed if free else tuple(unless_apart(x, partner.dt) for x in timed)
 
 
 def without_feedthrough(

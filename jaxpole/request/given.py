@@ -1,5 +1,7 @@
 """The task of judging a controller that the caller already has."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,9 +13,12 @@ from ..model.arrays import is_traced
 from ..model.loop import plane_origin
 from ..model.plants.stacks import Stacks, with_dt
 from ..model.plants.system import as_controller, in_step
+from ..model.servo import Servo
 from ..model.structures.parametric import as_block
 from ..model.structures.static import Unstructured
 from ..model.targets.regions import as_region
+from ..objectives.base import Objective, as_objective, map_terms
+from ..objectives.steps import StepFigure
 from .criteria import as_criterion, as_limits, in_step_with_weights
 from .goals import RegionGoal
 from .task import Task
@@ -27,6 +32,9 @@ def given_task(
     objective: Any = None,
 ) -> Task:
     """Its `init` is the controller, as the gain of the augmented plant."""
+    servo = replace(controller, _plant=None) if isinstance(controller, Servo) else None
+    if servo is not None and objective is not None:
+        objective = map_terms(partial(_tracking, servo), as_objective(objective))
     controller = as_controller(controller, (stacks[0].n_inputs, stacks[0].n_outputs))
     first, controller = in_step(stacks[0], controller, "plant and controller")
     stacks, region = with_dt(stacks, first.dt), as_region(region)
@@ -46,7 +54,14 @@ def given_task(
         init=K,
         order=controller.n_states,
         limits=limits,
+        servo=servo,
     )
+
+
+def _tracking(servo: Servo, term: Objective) -> Objective:
+    """By default a step figure is of the outputs that the servo tracks."""
+    by_default = isinstance(term, StepFigure) and not term.load and term.track is None
+    return replace(term, track=servo.track) if by_default else term
 
 
 def on_host(request: Tree) -> Tree:

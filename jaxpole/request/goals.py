@@ -1,6 +1,7 @@
 """The two requirements on the poles: targets, and a region."""
 
 import abc
+from dataclasses import field
 from typing import Any, cast
 
 import jax
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from ..linalg.tolerances import half_digits
-from ..model.arrays import is_traced, record
+from ..model.arrays import STATIC, is_traced, record
 from ..model.loop import Loop, plane_origin
 from ..model.plants.measured import Measured
+from ..model.plants.sampling import looks_like_s_plane
 from ..model.plants.stacks import Stacks, each_plant, has_kind
 from ..model.plants.system import System
 from ..model.problem import Problem
@@ -123,6 +125,8 @@ class PoleGoal(Goal):
     poles: Any
     rtol: Any
     keep: Keep | None = None
+    meant: bool = field(metadata=STATIC, default=False)
+    """Whether the caller says that a discrete plant's targets lie in the z-plane."""
 
     def require_fit(self, stacks: Stacks) -> None:
         if has_kind(stacks, Measured):
@@ -130,6 +134,12 @@ class PoleGoal(Goal):
                 f"no pole can be placed, since the plant {Measured.lack}: call "
                 'place_region, with limits such as hinf("S") <= 1.4 and crossover() >= w'
             )
+
+    def is_mistaken(self, plant: System) -> Any:
+        """Whether the targets are for a discrete plant, and look like s-plane poles."""
+        return (
+            plant.dt is not None and not self.meant and looks_like_s_plane(self.poles)
+        )
 
     def _targets(self, plant: System, speed: Array) -> Targets:
         return make_targets(self.poles, speed, plant.dt is not None)
@@ -156,7 +166,7 @@ class PoleGoal(Goal):
         return jnp.all(clusters == jnp.arange(len(clusters)))
 
     def is_valid(self, plant: System) -> Array:
-        valid = is_self_conjugate(self.poles)
+        valid = is_self_conjugate(self.poles) & jnp.logical_not(self.is_mistaken(plant))
         return (
             valid
             if self.keep is None

@@ -6,15 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..model.arrays import as_count
-from ..model.notices import warn
-from ..model.plants.sampling import UNSPECIFIED, s_plane_advice
-from ..model.plants.stacks import stacks_of, with_dt
-from ..model.plants.system import System, as_system, has_feedthrough, in_step, is_system
+from ..model.arrays import as_count, is_traced
+from ..model.plants.stacks import stacks_of
+from ..model.plants.system import System, as_system, has_feedthrough, is_system
 from ..model.structures.compensators import realise
 from ..model.structures.parametric import Parametric, outline_of
 from .budget import require_room
-from .criteria import as_criterion, as_limits, in_step_with_weights, without_feedthrough
+from .criteria import (
+    as_criterion,
+    as_limits,
+    in_step_with_weights,
+    stacks_in_step,
+    without_feedthrough,
+)
 from .goals import Goal, PoleGoal, RegionGoal
 from .starts import started
 from .task import Task
@@ -37,19 +41,24 @@ def make_task(
         raise ValueError(f"aggregate must be 'mean' or 'worst', not {aggregate!r}")
     stacks = stacks_of(plants)
     goal.require_fit(stacks)
-    if isinstance(goal, PoleGoal) and (
-        text := s_plane_advice(goal.poles, stacks[0].dt)
-    ):
-        warn(text)
+    known = isinstance(goal, PoleGoal) and not is_traced(goal.poles)
+    if known and goal.is_mistaken(stacks[0]):  # pyright: ignore
+        raise ValueError(
+            "the plant is discrete, and poles has targets on the left that would make the "
+            "loop unstable, so they look like s-plane poles: map them to exp(s dt) with "
+            "discretize_poles or, if they are meant, pass plane='z'"
+        )
     objective = None if objective is None else as_criterion(objective, stacks)
     limits = as_limits(limits, stacks)
     criteria = [objective, *(x.objective for x in limits)]
     stacks = in_step_with_weights(stacks, criteria)
     if is_system(init) and not hasattr(init, "controller"):
         init = as_system(init, "init")
-        stacks = with_dt(stacks, in_step(stacks[0], init, "the plant and init")[0].dt)
-    if isinstance(structure, Parametric) and stacks[0].dt is UNSPECIFIED:
-        stacks = with_dt(stacks, outline_of(structure).dt or UNSPECIFIED)
+        stacks = stacks_in_step(stacks, init, "the plant and init")
+    if isinstance(structure, Parametric) and stacks[0].dt is not None:
+        outline = outline_of(structure)
+        if outline.dt is not None:
+            stacks = stacks_in_step(stacks, outline, "the plant and fn's controller")
     gain_map, states = realise(
         structure, stacks[0], order, isinstance(goal, RegionGoal)
     )

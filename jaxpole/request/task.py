@@ -21,6 +21,7 @@ from ..model.plants.system import System
 from ..model.precision import precision_of
 from ..model.problem import Criterion, Problem, make_problem
 from ..model.requirement import Requirement
+from ..model.servo import Servo
 from ..model.structures.static import GainMap
 from ..model.targets.ignored_modes import Ignored, shifted, without
 from ..model.units import Units, loop_units, matrix_units
@@ -59,6 +60,8 @@ class Task:
     limits: tuple[Limit, ...] = ()
     softness: float = field(metadata=STATIC, default=0.0)
     """The relative width to which ties between peaks, or plants, are rounded off."""
+    servo: Servo | None = None
+    """If the caller's controller is one, which has its own path from the reference."""
 
     def requirements(self, loop: Loop | None = None) -> tuple[Requirement, ...]:
         """The goal, the limits and the cost. For one loop, they share their work."""
@@ -78,7 +81,7 @@ class Task:
 
     def precision(self) -> Any:
         numbers = (self.plants, self.structure, self.goal, self.objective, self.init)
-        return precision_of((numbers, self.limits), self.seed)
+        return precision_of((numbers, self.limits, self.servo), self.seed)
 
     def scaled(self) -> "Task":
         """The task with its units. They are dear, so do this once, before any loop."""
@@ -162,13 +165,12 @@ class Task:
             described: Any = described,
         ) -> Any:
             loop = close(plant, K, self.order, self.feedthrough, judged)
-            return function(
-                loop._replace(params=described, number=number, _ignored=ignored)
-            )
+            loop = loop._replace(params=described, number=number)
+            return function(loop._replace(_ignored=ignored, _servo=self.servo))
 
         ends = np.cumsum([len(stack.A) for stack in self.plants], dtype=np.int32)
         numbers = np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1])
-        ignored = [Ignored(*x[:3]) for x in self.ignored or ()] or [None] * len(ends)
+        ignored = [x.of_loop() for x in self.ignored or ()] or [None] * len(ends)
         rows = zip(self.plants, numbers, ignored, strict=True)
         return [each_plant(of_plant, *row, *own_gains(K, described)) for row in rows]
 

@@ -55,12 +55,13 @@ def advice(design: DesignData, status: Status) -> tuple[str, str]:
             cause = f"no real gain was found within the step limit, {_DOUBT}"
             steps = ["raise the solver's limit", *again]
         case Status.NON_FINITE_INPUT:
-            cause = "an input holds NaN or infinity"
+            cause = "an input holds NaN or infinity, or traced sampling times differ"
             steps = [
                 f"check the plant, the {'region' if regional else 'poles'} and the options"
             ]
         case _:
-            example = "an empty region" if regional else "a pole without its conjugate"
+            example = "a pole without its conjugate, or an s-plane pole beside a dt"
+            example = "an empty region" if regional else example
             cause = f"an input is malformed, such as {example}"
             steps = [
                 "run the same call outside jit and vmap for an error that names it"

@@ -1,6 +1,9 @@
 """What the verbs return, and what they raise."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -135,4 +138,12 @@ def checked(design: Design, throw: bool) -> Design:
         for code in FAILURES
     ]
     index = jnp.maximum(status - Status.INACCURATE, 0)
-    return eqx.branched_error_if(design, status > Status.APPROXIMATE, index, messages)
+    failed = status > Status.APPROXIMATE
+    design, passed = eqx.branched_error_if((design, ~failed), failed, index, messages)
+
+    # A derivative alone reads none of the results, and XLA would then drop their check.
+    def gated(x: Any) -> Any:
+        differentiable = eqx.is_inexact_array(x)
+        return jnp.where(passed, x, jax.lax.stop_gradient(x)) if differentiable else x
+
+    return jax.tree.map(gated, design)

@@ -9,7 +9,7 @@ from ..analysis.text import format_poles
 from ..model.arrays import is_traced
 from ..model.plants.delays import DelaySystem
 from ..model.plants.measured import Measured
-from ..model.plants.sampling import s_plane_advice, time_domain
+from ..model.plants.sampling import time_domain
 from ..model.plants.stacks import is_single, stacks_of
 from ..model.plants.system import System
 from ..model.status import Ending, Status
@@ -55,6 +55,12 @@ def _is_inside(design: DesignData) -> bool:
     return design.margin is not None and bool(np.min(design.margin) > 0)
 
 
+def _has_its_poles(design: DesignData) -> bool:
+    """Whether the region is met, or the targets are to within the default tolerance."""
+    placed = design.error is not None and bool(np.max(design.error) <= 1e-3)
+    return placed or _is_inside(design)
+
+
 def _missed(design: DesignData) -> str:
     return "; ".join(repr(limit) for limit in design.limits if not limit.met)
 
@@ -94,8 +100,14 @@ def _cause(design: DesignData) -> tuple[str, str]:
         cause, step = own
     elif _missed(design) and _is_inside(design):
         cause = f"no gain was found that meets the limits: {_missed(design)}"
-    elif _is_inside(design) and design.cost is not None and np.isnan(design.cost):
-        cause = "the objective's norm cannot be measured for the best gain"
+    elif _has_its_poles(design) and design.cost == np.inf:
+        cause = "the objective is infinite for the best gain, so nothing was tuned"
+        step = one_of(
+            "check that it can be finite: a norm needs a stable channel, and iae an "
+            "error that dies away"
+        )
+    elif _has_its_poles(design) and design.cost is not None and np.isnan(design.cost):
+        cause = "the objective cannot be measured for the best gain"
     elif _has_damping(design) and delay_samples(design) > 1:
         cause = (
             f"{cause}; a region's damping binds every pole, also the fast ones that the "
@@ -161,9 +173,8 @@ def message(design: DesignData) -> str:
         asked = design.targets is not None and len(
             np.hstack([[], *design.poles])
         ) == len(design.targets)
-        if design.targets is not None and s_plane_advice(design.targets, _dt(design)):
-            return f"{text}; {s_plane_advice(design.targets, _dt(design))}"
-        surprise = _is_unstable(design) and not (asked and status == Status.SUCCESS)
+        meant = asked and status == Status.SUCCESS and _dt(design) is None
+        surprise = _is_unstable(design) and not meant
         return text + ("; the closed loop is unstable" if surprise else "")
     if design._reason:
         return f"{status}: {design._reason}"

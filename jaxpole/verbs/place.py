@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from types import EllipsisType
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ from ..solvers.base import PoleSolver
 from ..solvers.state.deflation import Deflation
 from ..verdict.fixed_modes import fixed_modes_of
 from .delivery import run
-from .place_output import place_output, require_defined
+from .place_output import is_meant, place_output, require_defined
 from .plans import state_plan
 
 
@@ -54,6 +54,7 @@ def place(
     keep: Region | Disc | None = None,
     objective: ObjectiveLike | EllipsisType | None = ...,
     dt: ScalarLike | None = None,
+    plane: Literal["z"] | None = None,
     solver: PoleSolver | None = None,
     init: ControllerLike | None = None,
     starts: int | None = None,
@@ -69,6 +70,9 @@ def place(
     do, and the others stay; with `keep`, those outside that region move. `dt` marks a
     discrete plant. A system may stand for the matrices: `place(plant, poles)`.
 
+    A discrete plant's poles lie in the z-plane. Unstable ones on the left look like s-plane
+    poles, and are refused unless `plane="z"` says that they are meant.
+
     For a plant with dead time it is `place_output` on the states: the poles are roots of
     the exact loop, and all its others must be stable.
     """
@@ -81,6 +85,7 @@ def place(
             measuring_state(as_timed_system(A)),
             cast(Any, B if poles is None else poles),
             objective=None if objective is ... else objective,
+            plane=plane,
             solver=solver,
             init=init,
             starts=starts,
@@ -92,7 +97,7 @@ def place(
     A, B, poles, dt = _unpacked("B", A, B, poles, dt)
     plant = as_plant(System(A, B, dt=dt))
     poles = as_poles(poles, plant.n_states)
-    goal = PoleGoal(poles, as_tolerance("rtol", rtol), None)
+    goal = PoleGoal(poles, as_tolerance("rtol", rtol), None, is_meant(plane, plant.dt))
     if isinstance(solver, Deflation) and solver.split is not None:
         _require_real_poles(solver.split, poles)
     robust = objective is ... or (objective is conditioning and solver is None)

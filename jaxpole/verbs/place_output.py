@@ -30,8 +30,20 @@ from .plans import output_plan
 from .stations import StationByStation, station_by_station
 
 
+def is_meant(plane: Any, dt: Any) -> bool:
+    """Whether `plane` says that the targets are in the z-plane, wherever they lie."""
+    if plane not in (None, "z"):
+        raise ValueError(
+            f"plane must be 'z' or None, not {plane!r:.60}; discretize_poles maps s-plane "
+            "poles to the z-plane"
+        )
+    if plane and dt is None:
+        raise ValueError("plane='z' needs a discrete plant, but this one has no dt")
+    return plane is not None
+
+
 def _pole_goal(
-    plants: Any, structure: Any, order: Any, poles: Any, rtol: Any
+    plants: Any, structure: Any, order: Any, poles: Any, rtol: Any, plane: Any
 ) -> PoleGoal:
     stacks = stacks_of(plants)
     PoleGoal(poles, rtol).require_fit(stacks)
@@ -40,7 +52,8 @@ def _pole_goal(
     states = min(stack.n_states for stack in stacks) + added
     if isinstance(structure, PID):
         poles = without_spare_integrators(structure, stacks[0], poles, states)
-    return PoleGoal(as_poles(poles, states), as_tolerance("rtol", rtol), None)
+    rtol, meant = as_tolerance("rtol", rtol), is_meant(plane, stacks[0].dt)
+    return PoleGoal(as_poles(poles, states), rtol, None, meant)
 
 
 def require_defined(task: Task) -> None:
@@ -65,6 +78,7 @@ def place_output(
     order: OrderLike = 0,
     approximate: Literal["poles", "coefficients"] | None = None,
     objective: ObjectiveLike | None = None,
+    plane: Literal["z"] | None = None,
     solver: PoleSolver | StationByStation | None = None,
     init: ControllerLike | None = None,
     starts: int | None = None,
@@ -79,6 +93,7 @@ def place_output(
     `order="auto"`, give the plant's n poles only, and the lowest order that works is
     found. With fewer poles than states the others fall where they may, stable or not.
     With dead time they are roots of the exact loop, and all its others must be stable.
+    `plane` is as in `place`.
 
     With `approximate`, a request that cannot be met gives the nearest design found,
     by relative pole distance or by the characteristic polynomial's coefficients: its
@@ -93,7 +108,7 @@ def place_output(
     def design(
         order: Any, poles: Any, solver: Any = solver, init: Any = init
     ) -> Design:
-        goal = _pole_goal(plants, structure, order, poles, rtol)
+        goal = _pole_goal(plants, structure, order, poles, rtol, plane)
         task = make_task(
             plants,
             goal,
@@ -134,14 +149,14 @@ def place_output(
 
         def local(plant: Any, poles: Any, order: int) -> Design:
             options = {"starts": starts, "seed": seed, "rtol": rtol, "throw": False}
-            return place_output(plant, poles, order=order, **options)
+            return place_output(plant, poles, order=order, plane=plane, **options)
 
         closed, orders, poles = station_by_station(
             plants, structure, order, poles, local
         )
         result = design(orders, poles, solver, closed)
     elif isinstance(order, str) and order == "auto":
-        asked = _pole_goal(plants, None, 0, poles, rtol).poles
+        asked = _pole_goal(plants, None, 0, poles, rtol, plane).poles
         dt = stacks_of(plants)[0].dt
         result = lowest_order(
             design(order, with_compensator_poles(asked, states, dt))
@@ -157,6 +172,7 @@ def find_solutions(
     poles: MatrixLike,
     *,
     structure: AnyStructure | None = None,
+    plane: Literal["z"] | None = None,
     starts: int = 128,
     solver: PoleSolver | None = None,
     seed: int | Array = 0,
@@ -169,7 +185,7 @@ def find_solutions(
     they form a continuum, of which this is a sample. It needs concrete input.
     """
     plants = as_plants(plant)
-    goal = _pole_goal(plants, structure, 0, poles, rtol)
+    goal = _pole_goal(plants, structure, 0, poles, rtol, plane)
     task = make_task(plants, goal, structure=structure, seed=seed)
     plan = Plan(output_plan(task, solver, None, None).solvers[:1], (1,))
     with prepared(task) as (precision, task):

@@ -1,5 +1,6 @@
 """The worst that a given controller does, over a list of plants or over ranges."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,12 +9,23 @@ from jaxtyping import Array
 
 from ..model.arrays import as_count
 from ..model.plants.family import Family
-from ..model.plants.stacks import as_plants, stacks_of
+from ..model.plants.kinds import as_timed_system, like
+from ..model.plants.stacks import as_plants, stacks_of, unstack
 from ..model.plants.system import unchecked_system
+from ..model.plants.variations import measuring_state, with_state
 from ..model.precision import precision_of
+from ..model.servo import Servo, reading_outputs
 from ..model.targets.regions import Disc, Region, as_region, require_nonempty
 from ..model.types import ControllerLike, HasController, PlantLike
-from ..objectives.base import ObjectiveLike, as_objective
+from ..objectives.base import (
+    Objective,
+    ObjectiveLike,
+    as_objective,
+    map_terms,
+    terms_of,
+)
+from ..objectives.measures import abscissa
+from ..objectives.steps import StepFigure
 from ..request.freezing import prepared
 from ..request.given import given_task, on_host
 from ..request.task import Task
@@ -35,7 +47,8 @@ def worst_case(
     """The worst value of an objective under u = -controller(y), and where it occurs.
 
     `plant` is one plant, a list or a `Family`. A design may stand for the controller, or
-    for both. The worst of a margin is its least, and of anything else its greatest.
+    for both, and so may a `Servo`, whose step figures are those of its own law. The worst
+    of a margin is its least, and of anything else its greatest.
 
     Plants that are listed are all measured, so `bound` is the value; this works under
     `jit`, `vmap` and `grad`. A `Family` is searched, and for `hinf` and `abscissa` a
@@ -44,6 +57,8 @@ def worst_case(
     """
     objective, budget = as_objective(objective), _as_budget(max_boxes)
     plant, controller = _as_pair(plant, controller)
+    if isinstance(controller, Servo) and controller._reads_state:
+        objective, plant, controller = _on_outputs(objective, plant, controller)
     if isinstance(plant, Family):
         with precision_of(()):
             return worst_of(survey_of(plant, controller, objective=objective), budget)
@@ -77,6 +92,8 @@ def parameter_margin(
         raise TypeError(
             f"parameter_margin needs a Family, but was given a {type(family).__name__}"
         )
+    if isinstance(controller, Servo) and controller._reads_state:
+        _, family, controller = _on_outputs(abscissa, family, controller)
     with precision_of(()):
         return margin_of(survey_of(family, controller, region), _as_budget(max_boxes))
 
@@ -90,6 +107,8 @@ def _as_pair(plant: Any, controller: Any) -> tuple[Any, Any]:
         return plant.renewed() if isinstance(plant, Family) else plant, controller
     if getattr(plant, "controller", None) is None:
         raise TypeError("give a plant and a controller, or a design that has both")
+    if isinstance(plant, Servo):
+        return plant._plant, plant
     if (coverage := getattr(plant, "coverage", None)) is None:
         return plant.plant, plant
     if coverage.family is None:
@@ -100,7 +119,43 @@ def _as_pair(plant: Any, controller: Any) -> tuple[Any, Any]:
 
 
 def _law_of(controller: Any) -> Any:
+    """A servo stays whole, since it has its own path from the reference."""
+    if isinstance(controller, Servo):
+        return controller
     return getattr(controller, "controller", controller)
+
+
+def _on_outputs(
+    objective: Objective, plant: Any, servo: Servo
+) -> tuple[Objective, Any, Any]:
+    """The same question for a servo that reads the state, put as one of output feedback.
+
+    The loop's functions are those of the measured states. A step is seen at the outputs.
+    """
+    read, outputs = servo.controller.n_inputs, tuple(range(servo._plant.n_outputs))
+    steps = [isinstance(x, StepFigure) for x in terms_of(objective)]
+    if any(steps) and not all(steps):
+        raise ValueError(
+            "of a servo that reads the state, ask for step figures apart from other goals"
+        )
+
+    def measured(plant: Any) -> Any:
+        plant = as_timed_system(plant)
+        if not any(steps):
+            return measuring_state(plant, read)
+        return like(plant, with_state(plant.matrices, read))
+
+    def of_outputs(term: Any) -> Objective:
+        return replace(term, track=term.track or outputs) if term.load else term
+
+    if isinstance(plant, Family):
+        fn = plant.fn
+        plant = Family(lambda **values: measured(fn(**values)), **plant.ranges)
+    else:
+        plant = list(map(measured, unstack(as_plants(plant))))
+    if not any(steps):
+        return objective, plant, servo.controller
+    return map_terms(of_outputs, objective), plant, reading_outputs(servo)
 
 
 def survey_of(

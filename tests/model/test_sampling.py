@@ -1,11 +1,11 @@
 import control
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpole as jp
-from jaxpole.model.structures.compensators import realise
-from jaxpole.objectives import hinf
+from jaxpole.objectives import abscissa, hinf
 
 A, B, C = [[1, 0.1], [0, 1]], [[0], [0.1]], [[1, 0]]
 PLANT, SLOWER = (jp.System(A, B, C, dt=dt) for dt in (0.1, 0.2))
@@ -30,10 +30,27 @@ def test_what_has_no_sampling_time_of_its_own_fits_any():
     assert jp.robustness(gain, [jp.System(A, B, dt=0.2)]).share == 1
 
 
-def test_s_plane_targets_for_a_discrete_plant_are_pointed_out():
-    with pytest.warns(UserWarning, match="outside the unit circle.*s-plane"):
-        design = jp.place(A, B, [-2, -3], dt=0.1)
-    assert "s-plane" in design.message
+@pytest.mark.parametrize("poles", [[-2, -3], [-1 + 1j, -1 - 1j], [-1, -0.5]])
+def test_s_plane_targets_for_a_discrete_plant_are_refused_unless_meant(poles):
+    full = jp.System(A, B, dt=0.1)
+    for verb in (jp.place, jp.place_output, jp.find_solutions):
+        with pytest.raises(ValueError, match=r"s-plane poles.*plane='z'"):
+            verb(full, poles)
+    with pytest.raises(ValueError, match="s-plane poles"):
+        jp.place_observer(PLANT, poles)
+    design = jp.place(full, poles, plane="z")
+    found = np.linalg.eigvals(full.A - full.B @ design.K)
+    np.testing.assert_allclose(np.sort(found), np.sort(poles))
+    with pytest.raises(ValueError, match="needs a discrete plant"):
+        jp.place(A, B, poles, plane="z")
+
+
+def test_in_a_sweep_they_fail():
+    def status(poles):
+        return jp.place(A, B, poles, dt=0.1, throw=False).status
+
+    found = jp.sweep(status, [[-2, -3], [-0.2, 0.3]])
+    assert found.tolist() == [jp.Status.INVALID_INPUT, jp.Status.SUCCESS]
 
 
 @pytest.mark.parametrize(
@@ -87,10 +104,9 @@ def test_a_design_takes_the_sampling_time_of_any_part_of_its_request():
         jp.robustness(design, [free, PLANT, SLOWER])
 
 
-def test_sampling_at_an_unspecified_time_warns():
-    with pytest.warns(UserWarning, match="dt=True names no sampling time"):
-        sampled = jp.discretize(jp.System(-1, 1), True)
-    assert sampled.dt == 1 and np.exp(-1) == pytest.approx(sampled.A)
+def test_sampling_at_an_unspecified_time_is_refused():
+    with pytest.raises(ValueError, match="dt=True names no sampling time"):
+        jp.discretize(jp.System(-1, 1), True)
 
 
 @pytest.mark.parametrize("name", ["free.json", "free.npz", "free.mat"])
@@ -102,7 +118,54 @@ def test_an_unspecified_sampling_time_stays_one_in_a_file(tmp_path, name):
     assert jp.feedback(SLOWER, jp.load(tmp_path / name).controller).dt == 0.2
 
 
-def test_a_parametric_at_another_sampling_time_is_pointed_out():
-    family = jp.Parametric(lambda p: jp.System(0, 1, p, dt=0.1), 1.0)
-    with pytest.warns(UserWarning, match="fn's controller differ in dt"):
-        realise(family, SLOWER, 0)
+def integrator(gain, dt):
+    return jp.System(1, dt, gain, dt=dt)
+
+
+@pytest.mark.parametrize(
+    ("fn", "args", "words"),
+    [
+        (lambda p: integrator(p, 0.001), None, "differ in dt"),
+        (integrator, 0.001, "differ in dt"),
+        (lambda p, x: integrator(p, jnp.sum(x)), np.array([0.001]), "differ in dt"),
+        (lambda p: integrator(1, p), None, "must not depend on params"),
+    ],
+)
+def test_a_parametric_at_another_sampling_time_is_refused(fn, args, words):
+    with pytest.raises(ValueError, match=words):
+        jp.place_region(PLANT, structure=jp.Parametric(fn, 0.1, args))
+
+
+def lag(dt):
+    return jp.System(0.5, 1, 1, dt=dt)
+
+
+def through_a_servo(dt):
+    return jp.output_servo(lag(0.1), lag(0.1)).on(lag(dt)).loop.A
+
+
+@pytest.mark.parametrize(
+    "joined",
+    [
+        lambda dt: (lag(0.1) * lag(dt)).A,
+        lambda dt: (lag(dt) + lag(0.1)).A,
+        lambda dt: jp.feedback(lag(dt), lag(0.1)).A,
+        lambda dt: jp.output_servo(lag(0.1), lag(dt)).loop.A,
+        through_a_servo,
+        lambda dt: jp.worst_case(abscissa, [lag(0.1), lag(dt)], 0.1).value,
+        lambda dt: jp.worst_case(abscissa, lag(0.1), lag(dt)).value,
+    ],
+)
+def test_traced_sampling_times_that_differ_give_nan(joined):
+    same, other = jax.jit(jax.vmap(joined))(np.array([0.1, 0.001]))
+    np.testing.assert_allclose(same, joined(0.1), 1e-5)
+    assert np.isnan(other).any()
+
+
+@pytest.mark.slow
+def test_and_they_fail_a_design():
+    def success(dt):
+        law = jp.Parametric(integrator, 0.1, dt)
+        return jp.place_region(lag(0.1), structure=law, throw=False).success
+
+    assert jp.sweep(success, [0.1, 0.001]).tolist() == [True, False]

@@ -9,8 +9,9 @@ import jax.scipy.linalg
 import numpy as np
 import pytest
 
-from jaxpole.linalg.enclosures.formulas import Formula, Unsupported
+from jaxpole.linalg.enclosures.formulas import Unsupported
 from jaxpole.linalg.enclosures.quadratic import Quadratic
+from jaxpole.model.plants.family import formula_of
 
 # These touch files or settings, or give whatever is in memory.
 LEFT_OUT = ("load", "save", "from", "print", "empty")
@@ -116,7 +117,7 @@ def is_enclosed(function, rng):
     half = np.array([[0.2], [0.02], [1e-4]])
     box = Quadratic.of_parameters(middle - half, middle + half)
     try:
-        (found,) = Formula(function, 2)(box)
+        (found,) = formula_of(function, 2)(box)
     except Unsupported:
         return False
     found, plain = box.lifted(found), jax.jit(function)

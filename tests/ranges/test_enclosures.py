@@ -9,10 +9,11 @@ import pytest
 
 import jaxpole as jp
 from jaxpole.linalg.enclosures.arithmetic import Enclosure
-from jaxpole.linalg.enclosures.formulas import Formula, Unsupported
+from jaxpole.linalg.enclosures.formulas import Unsupported
 from jaxpole.linalg.enclosures.functions import reciprocal
 from jaxpole.linalg.enclosures.matrices import geometric_sum
 from jaxpole.linalg.enclosures.quadratic import Quadratic
+from jaxpole.model.plants.family import formula_of
 
 
 def elementary(x):
@@ -90,7 +91,7 @@ def test_an_enclosure_holds_the_function_and_closes_in_on_it(function):
     d = np.clip(rng.uniform(-1.3, 1.3, (50, 40, 2)), -1, 1)
     with jax.enable_x64(), np.errstate(all="ignore"):
         box = Quadratic.of_parameters(middle - half, middle + half)
-        (found,) = Formula(function, 2)(box)
+        (found,) = formula_of(function, 2)(box)
         points = (box.centre + box.terms[1:].sum(0) * d).reshape(-1, 2)
         values = np.asarray(jax.lax.map(function, points)).reshape(50, 40, -1)
     a, b = d.transpose(2, 0, 1)
@@ -139,7 +140,7 @@ def test_a_geometric_sum_is_bounded_only_if_it_converges():
 def test_a_jump_or_a_pole_has_no_bound(function):
     with jax.enable_x64(), np.errstate(all="ignore"):
         box = Quadratic.of_parameters(np.array([[0.99]]), np.array([[1.02]]))
-        assert not np.isfinite(Formula(function, 1)(box)[0].magnitude)
+        assert not np.isfinite(formula_of(function, 1)(box)[0].magnitude)
 
 
 @pytest.mark.parametrize(
@@ -153,4 +154,6 @@ def test_a_jump_or_a_pole_has_no_bound(function):
 )
 def test_what_has_no_rule_is_refused(function, name):
     with jax.enable_x64(), pytest.raises(Unsupported, match=name):
-        Formula(function, 1)(Quadratic.of_parameters(np.ones((1, 1)), np.ones((1, 1))))
+        formula_of(function, 1)(
+            Quadratic.of_parameters(np.ones((1, 1)), np.ones((1, 1)))
+        )

@@ -3,11 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from scipy.linalg import block_diag
-from scipy.optimize import linear_sum_assignment
+from scipy.linalg import block_diag, solve_continuous_lyapunov
+from scipy.optimize import linear_sum_assignment, minimize_scalar
 
 import jaxpole as jp
 from jaxpole.cli import main
+from jaxpole.linalg.realisation import Realisation
 from jaxpole.model.targets.ignored_modes import Ignored, without
 
 from .. import judge
@@ -126,7 +127,7 @@ def test_robustness_ignores_what_the_design_ignored():
 
 
 @pytest.mark.slow
-def test_the_abscissa_skips_ignored_modes_and_norms_count_them():
+def test_the_abscissa_and_the_norms_skip_ignored_modes():
     abscissa, region = jp.objectives.abscissa, jp.Region(min_decay=2, max_decay=50)
     design = jp.place_region(motor(), region, ignore_fixed=True, objective=abscissa)
     assert (
@@ -134,4 +135,65 @@ def test_the_abscissa_skips_ignored_modes_and_norms_count_them():
     )
     limits = [abscissa <= -10, jp.objectives.hinf("S") <= 10]
     found = jp.robustness(design, [motor()], limits=limits).limits
-    assert [x.value for x in found] == [pytest.approx(design.cost), np.inf]
+    assert [x.value for x in found] == pytest.approx([design.cost, 1])
+
+
+def network():
+    """Three machines on a line, whose common angle drifts. Each gain adds damping."""
+    L = np.array([[1.0, -1, 0], [-1, 3, -2], [0, -2, 2]])
+    A = np.block([[0 * L, np.eye(3)], [-L, -0.1 * np.eye(3)]])
+    return A, np.eye(6, 3, -3), np.eye(3, 6, 3)
+
+
+def tuned_network(angles, **options):
+    A, B, C = network()
+    seen = np.vstack([np.c_[angles, 0 * angles], np.zeros((3, 6))])
+    channel = jp.Channel(B, seen, Du=np.eye(6, 3, -3))
+    return jp.place_region(
+        (A, B, C),
+        structure=jp.Affine(np.zeros((3, 3)), np.eye(3)[None]),
+        objective=jp.objectives.h2(channel),
+        ignore_fixed=True,
+        **options,
+    )
+
+
+@pytest.mark.slow
+def test_a_mode_that_a_channel_cannot_see_is_not_in_its_norm():
+    differences = np.eye(3) - 1 / 3
+    A, B, C = network()
+    T = block_diag(np.linalg.svd(differences)[0][:, :2], np.eye(3))
+
+    def norm(k):
+        X = solve_continuous_lyapunov(T.T @ (A - k * B @ C) @ T, -T.T @ B @ B.T @ T)
+        return np.sqrt(np.trace(X[:2, :2]) + k**2 * np.trace(X[2:, 2:]))
+
+    best = minimize_scalar(norm, bounds=(0.01, 10))
+    design = tuned_network(differences)
+    assert design.cost == pytest.approx(norm(design.K[0, 0]), 1e-8)
+    assert design.cost == pytest.approx(best.fun, 1e-5)
+    # Here the errors are the angles themselves, whose drift is no finite cost.
+    with pytest.raises(jp.PlacementError, match="objective is infinite"):
+        tuned_network(np.eye(3), starts=2)
+
+
+@pytest.mark.parametrize("dt", [None, 1e-3])
+@pytest.mark.parametrize("seen", [True, False])
+def test_only_a_hidden_mode_leaves_a_response(seen, dt):
+    """A drifting double integrator, in mixed states and units."""
+    A, B, C = with_hidden(np.array([[0, 1.0], [0, 0]]), seen)
+    units = 10.0 ** np.array([-4, 0, 3, 1])
+    A, B, C = A * units / units[:, None], B / units[:, None], C * units
+    origin, step = (0, 1) if dt is None else (1, dt)
+    A = origin * np.eye(4) + step * A
+    ignored = Ignored(np.array([origin, origin, np.nan]) + 0j, origin - step, 2 * step)
+    with jax.enable_x64():
+        moved = jax.jit(lambda *x: ignored.passed_over(Realisation(*x, 0), bool(dt)).A)
+        hidden = np.asarray(moved(A, B, C))
+        shown = moved(A, B + 1e-3 / units[:, None], C + 1e-3 * units)
+    poles = (np.linalg.eigvals(hidden) - origin) / step
+    assert judge.distance(poles, [-1, -1, *np.linalg.eigvals(CORE)]) < 1e-5
+    s = (origin + 0.3j * step) * np.eye(4)
+    responses = [C @ np.linalg.solve(s - X, B) for X in (A, hidden)]
+    np.testing.assert_allclose(*responses, 1e-7)
+    np.testing.assert_array_equal(shown, A)

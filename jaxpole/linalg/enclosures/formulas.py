@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from ..exponential import jaxpole_hold
 from ..jaxprs import bound, evaluate, shapes
@@ -44,10 +44,12 @@ class Formula:
     It encloses the function in exact arithmetic. What does not depend on the vector is
     computed once, and counts as the double that it comes to. An operation, a parameter of
     one or an effect that is not known here raises `Unsupported`, if a result needs it.
-    Build it in float64.
+    Build it in float64. `run` calls the function that gives the constants.
     """
 
-    def __init__(self, function: Callable[[Any], Any], size: int):
+    def __init__(
+        self, function: Callable[[Any], Any], size: int, run: Callable[..., Any]
+    ):
         code = jax.make_jaxpr(function)(np.zeros(size))
         reader, self._results = _Reader(), []
 
@@ -56,7 +58,8 @@ class Formula:
             self._results = list(map(reader.operand, found))
             return reader.constants
 
-        self._constants = [np.asarray(x, float) for x in jax.jit(constants)()]
+        found = run(jaxpr_as_fun(jax.make_jaxpr(constants)()))
+        self._constants = [np.asarray(x, float) for x in found]
         # In the order of their use, and without those that no result needs.
         self._steps: dict[_Step, None] = {}
         waiting = [x for x in self._results if isinstance(x, _Step)]

@@ -20,7 +20,6 @@ from ..arrays import (
     is_traced,
     namespace,
 )
-from ..notices import warn
 from ..precision import precision_of
 from ..types import PlantLike
 from .delays import DelaySystem
@@ -58,7 +57,7 @@ def discretize(
     of order 24 is right only up to the frequency 22 / delay.
     """
     if dt is True or dt is UNSPECIFIED:
-        warn("dt=True names no sampling time, so the system is sampled at dt=1")
+        raise ValueError("dt=True names no sampling time: give dt as a number")
     dt = as_positive("dt", dt)
     if isinstance(system, list):
         return [discretize(x, dt, method, prewarp=prewarp, pade=pade) for x in system]

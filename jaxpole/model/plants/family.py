@@ -120,7 +120,7 @@ class Family:
                 matrices, dt = plant.matrices, plant.dt
             else:
                 with precision_of(()):
-                    matrices, dt = _matrices(self._code, point), self._dt
+                    matrices, dt = _results(self._code, point), self._dt
             core, delays, *_ = jax.tree.map(np.asarray, as_delayed(matrices))
             core = Realisation(*map(as_numbers, "ABCD", core))
             plant = unchecked_system(*core, dt)
@@ -169,12 +169,21 @@ class Family:
 @lru_cache(maxsize=32)
 def _formula(code: Any, size: int) -> Formula:
     """Families that differ only in their ranges share it."""
+    return formula_of(Snapshot([], [], code), size)
+
+
+def formula_of(function: Callable[[Any], Any], size: int) -> Formula:
+    """Its constants take the route of any concrete call, with no wait for the compiler."""
+
+    def run(constants: Callable[[], Any]) -> Any:
+        return _results(snapshot(lambda *_: constants(), None, None), None)
+
     with precision_of(()):
-        return Formula(Snapshot([], [], code), size)
+        return Formula(function, size, run)
 
 
 @compiled()
-def _matrices(code: Snapshot, point: Point) -> Realisation | Delayed:
+def _results(code: Snapshot, point: Point | None) -> Any:
     return code(point)
 
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import MatrixLike, ScalarLike, as_numbers, is_traced, namespace
+from ...runtime.compiling import compiled
+from ...runtime.snapshots import Snapshot, snapshot
+from ..arrays import MatrixLike, ScalarLike, as_numbers, namespace
 from ..precision import precision_of
 from .system import System
 
@@ -42,11 +44,20 @@ def linearize(
             raise ValueError(f"f must return x's shape {x.shape}, not {rate.shape}")
         return rate, x if output is None else jnp.ravel(jnp.asarray(output(x, u)))
 
-    slopes = jax.vmap(jax.jacfwd(signals, (0, 1)))
+    def slopes(_: None, points: list[Array]) -> Any:
+        return jax.vmap(jax.jacfwd(signals, (0, 1)))(*points)
+
     with precision_of(points) as precision:
-        # Where f closes over a tracer, the call is a traced one after all.
-        held = jax.make_jaxpr(slopes)(*precision.cast(points)).consts
-    with precision_of((points, [x for x in held if is_traced(x)])) as precision:
-        (A, B), (C, D) = precision.deliver(jax.jit(slopes)(*precision.cast(points)))
+        code = snapshot(slopes, None, precision.cast(points))
+    # Where f closes over a tracer, the call is a traced one after all.
+    with precision_of((points, code.tracers)) as precision:
+        points = precision.cast(points)
+        found = slopes(None, points) if precision.traced else _results(code, points)
+        (A, B), (C, D) = precision.deliver(found)
     plants = [System(A[k], B[k], C[k], D[k], dt) for k in range(count)]
     return plants if 2 in (x.ndim, u.ndim) else plants[0]
+
+
+@compiled()
+def _results(code: Snapshot, points: list[Array]) -> Any:
+    return code(points)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import AnyArray, as_scalar, is_traced
@@ -40,24 +41,23 @@ def time_domain(dt: Any) -> str:
     return f"discrete time, dt = {np.asarray(dt).flat[0]:.7g}"
 
 
-def s_plane_advice(poles: Any, dt: Any) -> str:
-    """Text for targets that would leave a discrete loop unstable, and else none."""
-    if (
-        dt is None
-        or is_traced(poles)
-        or not np.any(np.abs(np.asarray(poles)) > 1 + _RTOL)
-    ):
-        return ""
-    return (
-        "the plant is discrete, and targets lie outside the unit circle: if they are "
-        "s-plane poles, map them to exp(s dt) with discretize_poles"
-    )
+def looks_like_s_plane(targets: AnyArray) -> AnyArray:
+    """Whether a discrete plant's target is stable in the s-plane, but not in its own."""
+    return ((targets.real < 0) & (abs(targets) > 1 - _RTOL)).any()
+
+
+def agreement(dt: Any, other: Any) -> AnyArray | None:
+    """For traced sampling times, which cannot raise: 1 if they agree, and else NaN."""
+    unknown = any(x is None or x is UNSPECIFIED for x in (dt, other))
+    if unknown or dt is other or not is_traced(dt, other):
+        return None
+    return jnp.where(jnp.allclose(dt, other, rtol=_RTOL, atol=0), 1.0, np.nan)
 
 
 def common_dt(dt: Any, other: Any, names: str, free: bool = False) -> Any:
     """The one sampling time at which two systems work together, or an error.
 
-    If `free`, the other runs at any, as a gain does. Traced times cannot be compared.
+    If `free`, the other runs at any, as a gain does. Traced times are left to `agreement`.
     """
     if (dt is None) != (other is None):
         rule = "both be continuous, or share one dt, the plant's sampling time"

@@ -16,7 +16,7 @@ from .kinds import as_any_plant, holds_batch, is_nonrational
 from .measured import Measured
 from .nonrational import AnySystem, NonRational, exact_of, modelled
 from .sampling import UNSPECIFIED, common_dt
-from .system import System, at_dt, unchecked_system
+from .system import System, at_dt, unchecked_system, unless_apart
 
 # Each system has a leading axis over plants of one size, and all share one scalar dt.
 Stacks = tuple[System, ...]
@@ -52,7 +52,8 @@ def as_plants(value: Any) -> Any:
             )
         common_dt(plant.dt, plants[timed].dt, f"plant[{k}] and plant[{timed}]")
         timed = k if plants[timed].dt is UNSPECIFIED else timed
-    return with_dt(plants, plants[timed].dt)
+    dt = plants[timed].dt
+    return with_dt(tuple(unless_apart(x, dt) for x in plants), dt)
 
 
 def _members(batch: Any) -> list[Any]:
@@ -94,7 +95,7 @@ def stacks_of(plants: Any) -> Stacks:
         return (unchecked_system(*(matrix[None] for matrix in matrices), dt),)
     if dt is not None and np.ndim(dt):
         common_dt(dt, dt[0], "the plants of the batch")
-        dt = dt[0]
+        matrices, dt = unless_apart(plants, dt[0]).matrices, dt[0]
     return (modelled((matrices, exact_of(plants)), dt),)
 
 

@@ -1,5 +1,6 @@
 """Linear systems in state space."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
@@ -20,7 +21,7 @@ from ..arrays import (
 )
 from .arithmetic import product, total
 from .foreign import is_foreign, require, state_space
-from .sampling import UNSPECIFIED, as_dt, common_dt
+from .sampling import UNSPECIFIED, agreement, as_dt, common_dt
 from .transfer.functions import Improper
 from .tuples import tuple_state_space
 
@@ -230,7 +231,16 @@ def in_step(plant: Any, partner: System, names: str) -> tuple[Any, System]:
     if free and (plant.dt is None) != (partner.dt is None):
         return plant, at_dt(partner, plant.dt)
     dt = common_dt(plant.dt, partner.dt, names, free)
-    return at_dt(plant, dt), at_dt(partner, dt)
+    return at_dt(plant, dt), at_dt(unless_apart(partner, None if free else dt), dt)
+
+
+def unless_apart(system: Any, dt: Any) -> Any:
+    """The system, or NaN if a traced sampling time turns out to differ from its own."""
+    if not isinstance(system, System) or (factor := agreement(system.dt, dt)) is None:
+        return system
+    spoiled = copy.copy(system)
+    vars(spoiled).update(A=factor * system.A)
+    return spoiled
 
 
 def operand(value: Any, flat: tuple[int, int]) -> System:
@@ -254,6 +264,7 @@ def _joined(join: Callable[..., Realisation], left: System, right: System) -> Sy
     # The time base is that of a system with states, or else of one that names any.
     first, second = sorted((left, right), key=lambda x: (not x.n_states, x.dt is None))
     dt = in_step(first, second, "the two systems")[0].dt
+    left, right = (unless_apart(x, dt) if x.n_states else x for x in (left, right))
     return unchecked_system(*join(left.matrices, right.matrices), dt)
 
 

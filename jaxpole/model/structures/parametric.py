@@ -16,9 +16,8 @@ from ...runtime.snapshots import Snapshot, is_own, snapshot
 from ..arrays import as_numbers, is_traced, namespace, require_gain_shape
 from ..loop import from_block as from_block
 from ..loop import plane_origin
-from ..notices import warn
-from ..plants.sampling import UNSPECIFIED
-from ..plants.system import System, at_dt, in_step, static_gain
+from ..plants.sampling import UNSPECIFIED, common_dt
+from ..plants.system import System, at_dt, static_gain
 from .ranges import Interval, Ranges, RangesLike, as_ranges, require_within
 from .static import GainMap
 
@@ -167,16 +166,29 @@ def _from_snapshot(params: Any, code: Snapshot) -> Any:
 
 
 def outline_of(family: Parametric) -> System:
-    """The shapes of its controllers, with their sampling time if that is a constant."""
-    dt = []
+    """The shapes of its controllers, with their sampling time."""
+    found = []
 
-    def probe(family: Parametric) -> System:
-        found = _controller_of(family, family.params)
-        found = found if isinstance(found, System) else static_gain(found)
-        dt.append(UNSPECIFIED if is_traced(found.dt) else found.dt)
-        return found
+    def controller(params: Any) -> System:
+        law = _controller_of(family, params)
+        found.append(law if isinstance(law, System) else static_gain(law))
+        return found[-1]
 
-    return at_dt(jax.eval_shape(probe, family), dt[0])
+    shapes = jax.eval_shape(controller, family.params)
+    if not is_traced(found[0].dt):
+        return at_dt(shapes, found[0].dt)
+    if not shapes.n_states:
+        return at_dt(shapes, UNSPECIFIED)  # A gain runs at any.
+    # JAX has computed it. What `vmap` leaves unbatched does not depend on the params.
+    sampling_time = jax.vmap(lambda params: controller(params).dt, out_axes=None)
+    try:
+        dt = sampling_time(jax.tree.map(lambda x: jnp.asarray(x)[None], family.params))
+    except ValueError as error:
+        raise ValueError(
+            "fn's dt must not depend on params, since the controller runs at the plant's "
+            "sampling time"
+        ) from error
+    return at_dt(shapes, dt)
 
 
 def parametric_map(family: Parametric, plant: System) -> tuple[ParametricMap, int]:
@@ -185,9 +197,7 @@ def parametric_map(family: Parametric, plant: System) -> tuple[ParametricMap, in
     order = found.n_states
     if order and (found.dt is None) != (plant.dt is None):
         raise ValueError("fn's controller and the plant must both have dt, or neither")
-    try:
-        in_step(plant, found, "the plant and fn's controller")
-    except ValueError as error:
-        warn(f"{error}. The controller is taken to run at the plant's")
+    if order:
+        common_dt(plant.dt, found.dt, "the plant and fn's controller")
     require_gain_shape("fn's controller", found.D.shape, (m, p))
     return ParametricMap(family, plane_origin(plant), (m + order, p + order)), order

@@ -3,9 +3,14 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ...linalg.balance import response_scales
+from ...linalg.basics import or_one
+from ...linalg.eigen import invariant_projector, with_modes_at
+from ...linalg.realisation import Realisation, about_origin
 from ...linalg.tolerances import epsilon
 from ..plants.stacks import each
 from ..problem import Problem, Scaled
@@ -29,6 +34,39 @@ class Ignored(NamedTuple):
     """The change of A that shifts the modes with an eigenvector that no gain turns."""
     turning: Complex[Array, "N k"] | None = None
     """The others, which are shifted anew in each closed loop."""
+    listed: Complex[Array, "N j"] | None = None
+    """The modes with less padding, if their number is known."""
+
+    def of_loop(self) -> "Ignored":
+        """Without what only the search's own model needs."""
+        return self._replace(shift=None, turning=None)
+
+    def passed_over(self, system: Realisation, discrete: bool) -> Realisation:
+        """One loop's system with the same response, but at `place` the modes that it hides.
+
+        A mode that its inputs drive and its outputs see stays, and so counts in a norm.
+        It costs two SVDs for each mode.
+        """
+        origin, unit = float(discrete), or_one(self.norm)
+        F = about_origin(system.A, discrete)
+        t, _ = response_scales(*jax.lax.stop_gradient((F, system.B, system.C)))
+        M = first = F * (t / t[:, None]) / unit
+        rest = ((self.modes if self.listed is None else self.listed) - origin) / unit
+        for ports in (system.C * t, system.B.T / t):
+            sizes = jax.lax.stop_gradient(jnp.abs(ports)).max(
+                1, keepdims=True, initial=0
+            )
+            projector, taken = invariant_projector(
+                M, ports / or_one(sizes), rest, hidden_below(M)
+            )
+            M = with_modes_at((self.place - origin) / unit, M, projector).T
+            rest = jnp.where(taken, jnp.nan, rest)
+        return system._replace(A=system.A + unit * (M - first) * (t[:, None] / t))
+
+
+def hidden_below(like: Array) -> float:
+    """A mode that shows less than this, in balanced states, is hidden but for rounding."""
+    return 1e-3 if like.dtype == jnp.float32 else 1e-8
 
 
 def shifted(problem: Problem, ignored: tuple[Ignored, ...]) -> Problem:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...model.plants.family import named
-from ...objectives.measures import abscissa
+from ...objectives.measures import abscissa, is_named
 from ...results.worst import WorstCase
-from .proof import NotProved, Proof, is_named
+from .proof import NotProved, Proof
 from .survey import Survey
 
 # The bound is within this share of the value.

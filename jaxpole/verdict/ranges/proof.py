@@ -43,7 +43,7 @@ from ...model.plants.family import Point, point_of, shown
 from ...model.structures.scheduled import grid_of
 from ...model.targets.regions import Disc, Region, as_region, bounds_of, concrete_excess
 from ...objectives.base import Objective, Sum, terms_of
-from ...objectives.measures import abscissa, gain_norm
+from ...objectives.measures import abscissa, gain_norm, is_named
 from ...objectives.norms import Norm
 from ...objectives.params import Param
 from ...runtime.progress import current_work
@@ -292,8 +292,3 @@ class Proof:
                 raise refusal from None
             edge.append((curve, cuts))
         return edge
-
-
-def is_named(objective: Objective, named: Any) -> bool:
-    """Whether it is this one of jaxpole's own functions, or a copy."""
-    return getattr(objective, "rest", None) is named.rest

@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ...linalg.enclosures.arithmetic import Enclosure, Operand
-from ...linalg.enclosures.formulas import Formula
 from ...model.loop import plane_origin
-from ...model.plants.family import Family, Point, corners, point_of
+from ...model.plants.family import Family, Point, corners, formula_of, point_of
 from ...model.plants.stacks import stacks_of
 from ...model.plants.system import System, at_dt
 from ...model.status import Status
@@ -84,7 +83,7 @@ class Survey:
             fixed = from_block(self.task.init, self.task.order, self.task.plants[0])
             return lambda _: fixed.matrices
         size = len(self.family.ranges)
-        return Formula(lambda x: schedule(*self._followed(x))[0].matrices, size)
+        return formula_of(lambda x: schedule(*self._followed(x))[0].matrices, size)
 
     def scheduled_at(self, point: Point) -> tuple[System, Any]:
         """The schedule's controller for one member, and its params."""
