@@ -106,7 +106,7 @@ class DigitalController(eqx.Module):
     def _check(self, single: bool = False) -> Check:
         """Of the very coefficients that `to_c` writes."""
         # Limits may be traced where the linear law is not.
-        law = Law(*_in_double(self._law[:5]), *self._law[5:])
+        law = Law._make((*_in_double(self._law[:5]), *self._law[5:]))
         table = _in_double(self._table)
         law = triangular(law)[0] if table is None else law
 

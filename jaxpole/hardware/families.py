@@ -23,7 +23,6 @@ from ..verdict.ranges.requests import review
 from .holding import held, tustin
 from .losses import REGION, STABILITY, follows_weights, running_objective
 
-
 # A search measures some hundred members, whose dead time may take so many states.
 _MOST_SAMPLES = 100
 PROVED, SEARCHED, LISTED = (

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal
@@ -171,6 +172,21 @@ def test_single_precision_keeps_a_fast_integrator_going():
     # Each increment is a sixth of the integral's last digit.
     assert last(state).dtype == np.float32
     assert last(state) == pytest.approx(1 + 0.02 + 0.001, abs=1e-6)
+
+
+def test_single_precision_keeps_a_slow_ramp_going_at_any_traced_rate():
+    servo = jp.output_servo(LAG, 1.0)
+
+    @jax.jit
+    def last(rate):
+        law = jp.DigitalController(servo, 1e-5, rate=rate)
+        assert law.lost == ()
+        step = lambda _, state: law.step(state, 50, 0)[1]  # noqa: E731
+        state = jax.tree.map(jnp.float32, law.start(1000))
+        return jax.lax.fori_loop(0, 10**5, step, state).u
+
+    # Each step is a sixth of u's last digit.
+    assert last(1.0) == pytest.approx(1001, abs=1e-4)
 
 
 @pytest.mark.parametrize(
