@@ -1,7 +1,8 @@
-"""A hunt for false successes on measured plants: python -m benchmarks.soak_measured [PLANTS]
+"""False successes on measured plants: python -m benchmarks.soak_measured [PLANTS]
 
 Each design is the PI with the most ki under a limit on S, from the points of a plant with
-light resonances. NumPy judges it on the true model. It exits with 1 if a success is unstable.
+light resonances. NumPy judges it on the true model. It exits with 1 if any success is
+unstable.
 """
 
 import sys

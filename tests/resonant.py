@@ -42,7 +42,7 @@ def pair(omega, damping):
 
 
 def drawn(rng):
-    """An integrator or a lag, a fast lag, and up to three modes. Half of them have zeros."""
+    """An integrator or a lag, a fast lag, and up to three modes. Half have zeros."""
     slow = [1, 0] if rng.random() < 0.7 else [1, rng.uniform(5, 30)]
     num = np.array([10 ** rng.uniform(0, 3)])
     den, modes = np.polymul(slow, [10 ** -rng.uniform(2.7, 3.5), 1]), []

@@ -7,6 +7,9 @@ from jaxtyping import Array, Float
 from .basics import or_one
 from .lanes import over, total
 
+# In powers of two: a link this near a state's pace is strong, and strongly coupled states
+# may be scaled this far from their own balance. A shorter chain cannot tilt too far.
+_STRONG, _MOST_TILT, _SHORT_CHAIN = 5, 4, 24
 _MAX_SWEEPS = 200
 # Weight of B and C against A. They only need to decide what A leaves open.
 _PORT_WEIGHT = 0.1
@@ -96,8 +99,8 @@ def balance(
     return power_of_two(t)
 
 
-def _paces(links: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """Each state's rate, which is its strongest link once A is balanced; in logarithms."""
+def _paces(links: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """Each state's strongest link once A is balanced, and that balance; in logarithms."""
 
     def strongest(x: Array) -> tuple[Array, Array]:
         scaled = links + x - x[:, None]
@@ -115,7 +118,27 @@ def _paces(links: Float[Array, "n n"]) -> Float[Array, " n"]:
         sweep,
         (jnp.zeros_like(links[0]), jnp.ones_like(links[0, 0]), 0),
     )
-    return jnp.nan_to_num(jnp.maximum(*strongest(x)), neginf=0)
+    return jnp.nan_to_num(jnp.maximum(*strongest(x)), neginf=0), x
+
+
+def _untilted(x: Array, links: Array, pace: Array, even: Array) -> Array:
+    """The scales x, kept near the `even` ones among states that are coupled both ways.
+
+    Along a rod or a chain of masses, the strongest path loses a factor at each state, but
+    the paths together do not. Scales that followed it would ruin the eigenvalues.
+    """
+    alike = jnp.abs(pace - pace[:, None]) <= _STRONG
+    strong = links + even - even[:, None] >= pace[:, None] - _STRONG
+    reached = (strong & alike) | jnp.eye(len(x), dtype=bool)
+    reached = jax.lax.fori_loop(
+        0,
+        len(x).bit_length(),
+        lambda _, R: jnp.minimum(R @ R, 1),
+        reached.astype(x.dtype),
+    )
+    together, tilt = reached * reached.T, x - even
+    middle = together @ tilt / jnp.sum(together, axis=1)
+    return even + jnp.clip(tilt, middle - _MOST_TILT, middle + _MOST_TILT)
 
 
 def response_scales(
@@ -130,7 +153,7 @@ def response_scales(
     """
     links = jnp.log2(jnp.abs(jnp.stack([A, A.T])))
     ports = jnp.log2(jnp.stack([jnp.abs(X).max(1, initial=0) for X in (B, C.T)]))
-    pace = _paces(links[0])
+    pace, even = _paces(links[0])
 
     def extend(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         paths, _, count = state
@@ -150,6 +173,8 @@ def response_scales(
     )
     x = jnp.where(jnp.isfinite(driven), driven - half, half - seen)
     x = jnp.where(jnp.isfinite(x), x, 0)
+    if len(A) > _SHORT_CHAIN:
+        x = _untilted(x, links[0], pace, even)
     common, most = (jnp.max(x) + jnp.min(x)) / 2, jnp.finfo(A.dtype).maxexp - 2
     return (
         power_of_two(jnp.exp2(jnp.clip(x - common, -most // 2, most // 2))),

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..linalg.basics import or_one, soft_max
 from ..linalg.frequency.checks import Estimate, checked_peak_gain
-from ..linalg.frequency.crossovers import Crossovers, crossovers
+from ..linalg.frequency.crossovers import Crossovers, checked_crossovers, crossovers
 from ..linalg.frequency.scaled import scaled_gains
 from ..linalg.frequency.scans import peak_gains
 from ..linalg.realisation import Realisation
@@ -89,7 +89,7 @@ def margins_together(goals: Sequence[Margin], loop: Loop, exact: bool) -> list[A
         # As in `loop_margins`, the sensitivity's peak shows whether there are margins.
         S = jax.lax.stop_gradient(T.affine(-1, 1))
         peak = checked_peak_gain(S, loop.dt is not None).value if exact else None
-        return crossovers(T, loop.dt), peak
+        return (checked_crossovers if exact else crossovers)(T, loop.dt), peak
 
     stacks = {(x.side, x.port): x.loops(loop) for x in goals}
     found = jax.lax.map(look, joined(stacks.values()))

@@ -34,7 +34,7 @@ def test_a_design_keeps_clear_of_a_resonance_between_two_points():
     design = most_ki(plant.measured(200), 1.6)
     stable, peak = plant.under_pi(design.params["kp"][0], design.params["ki"][0])
     assert stable and peak == pytest.approx(1.6, 0.01)
-    with pytest.raises(jp.PlacementError, match="closer between 541.6 and 567.2"):
+    with pytest.raises(jp.PlacementError, match=r"closer between 541.6 and 567.2"):
         most_ki(plant.measured(200, 0.01, np.random.default_rng(0)), 1.6)
 
 

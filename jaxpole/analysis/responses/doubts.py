@@ -7,11 +7,11 @@ import numpy as np
 
 from ...model.arrays import is_traced
 from ...model.notices import warn
+from ...model.plants.measured import Measured
 from ...model.plants.nonrational import NonRational
 from ...model.plants.stacks import unstack
-from ...model.plants.system import System
-from ..minimal import minimal
 from ..text import format_modes
+from .cancelled import cancelled_modes
 
 
 def _numbers(figures: Any) -> np.ndarray:
@@ -34,26 +34,16 @@ def warn_if_unknown(
     )
 
 
-def warn_if_cancelled(system: System, figures: Any) -> None:
+def warn_if_cancelled(system: Any, figures: Any) -> None:
     """For infinite figures, if only modes that the response hides are to blame."""
     if is_traced(figures) or not np.isinf(_numbers(figures)).any():
         return
-    lasting = _lasting_modes(system)
-    if (
-        len(lasting)
-        and (least := minimal(system)).n_states
-        and not len(_lasting_modes(least))
-    ):
-        warn(
-            f"the figures are infinite only because of a cancelled pole, at "
-            f"{format_modes(lasting)}, which no input moves or no output sees. If a loop "
-            "was written as L / (1 + L), close it with feedback instead; "
-            "jaxpole.minimal(system) drops such poles"
-        )
-
-
-def _lasting_modes(system: System) -> np.ndarray:
-    poles = np.linalg.eigvals(np.asarray(system.A, float)).astype(complex)
-    decay = -np.real(poles) if system.dt is None else 1 - np.abs(poles)
-    rounding = 1e-12 * np.abs(poles).max(initial=0)
-    return np.where(np.abs(poles) > rounding, poles, 0)[decay <= rounding]
+    if isinstance(system, Measured) or not len(modes := cancelled_modes(system)):
+        return
+    whole = "discretize(system, dt)" if isinstance(system, NonRational) else "system"
+    warn(
+        f"the figures are infinite only because of a cancelled pole, at "
+        f"{format_modes(modes)}, which no input moves or no output sees. If a loop "
+        "was written as L / (1 + L), close it with feedback instead; "
+        f"jaxpole.minimal({whole}) drops such poles"
+    )

@@ -1,5 +1,6 @@
 """Gain, phase and delay margins of a closed loop."""
 
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -9,11 +10,19 @@ import numpy as np
 from jaxtyping import Array
 
 from ...linalg.frequency.checks import checked_peak_gain
-from ...linalg.frequency.crossovers import Crossovers, crossovers
+from ...linalg.frequency.crossovers import Crossovers, checked_crossovers
 from ...linalg.frequency.encirclements import Encirclements
 from ...linalg.realisation import Realisation
-from ...model.arrays import AnyArray, is_traced
-from ...model.loop import close, each_port, from_block, loop_function, plane_origin
+from ...model.arrays import AnyArray, is_traced, namespace
+from ...model.loop import (
+    both_paths,
+    close,
+    each_port,
+    from_block,
+    loop_function,
+    plane_origin,
+)
+from ...model.notices import warn
 from ...model.plants.improper import with_derivatives
 from ...model.plants.measured import Measured
 from ...model.plants.nonrational import exact_of, modelled
@@ -34,9 +43,16 @@ from ...model.precision import precision_of
 from ...model.structures.parametric import as_block
 from ...model.types import ControllerLike, HasController, PlantLike
 from ...runtime.compiling import compiled
+from .cancelled import without_cancelled
 from .doubts import warn_if_unknown
 from .gaps import noise_begins, vague_resonances, worst_gap
-from .unstable_loops import describe_unstable, signed_phase, stable_gains
+from .long_delays import LONG, counted, folded, is_shift, swept
+from .unstable_loops import (
+    describe_unstable,
+    has_stable_poles,
+    signed_phase,
+    stable_gains,
+)
 
 
 class _Figures(NamedTuple):
@@ -100,6 +116,14 @@ def loop_margins(
     Where the precision cannot tell, all are NaN. Works under `jit`, `vmap` and `grad`.
     """
     plants, controller = _as_loop(plant, controller)
+    given = unstack(plants) if isinstance(plants, tuple) else [plants]
+    if any(leaky := [without_cancelled(x, controller) for x in given]):
+        warn(
+            "these are the margins of the plant's response, which hides a cancelled pole "
+            "at 0: if it is built with that integrator, nothing keeps it from drifting"
+        )
+        given = tuple(x or y for x, y in zip(leaky, given, strict=True))
+        plants = given if isinstance(plants, tuple) else given[0]
     found, doubt = _with_doubt(plants, controller)
     warn_if_unknown("these margins", found, plants, doubt)
     return found
@@ -113,6 +137,8 @@ def margins_of(plant: Any, controller: Any) -> LoopMargins:
 def _with_doubt(plants: Any, controller: System) -> tuple[LoopMargins, str]:
     """The margins, and what measured points lack if that leaves them unknown."""
     stacks = stacks_of(plants)
+    if _has_long_delays(stacks, controller):
+        return _swept_margins(stacks, controller, is_single(plants)), ""
     K, order = as_block(controller, plane_origin(stacks[0])), controller.n_states
     with precision_of((stacks, K)) as precision:
         given = precision.cast((stacks, K))
@@ -132,11 +158,60 @@ def _with_doubt(plants: Any, controller: System) -> tuple[LoopMargins, str]:
             crossed.factors, crossed.lags, *loops, strict=True
         ):
             T = Realisation(*T)
-            gains.append([stable_gains(T, *x, discrete) for x in enumerate(factors)])
+            tests = (
+                partial(has_stable_poles, T, k, discrete) for k in range(len(factors))
+            )
+            gains.append(list(map(stable_gains, tests, factors)))
             phases.append(list(map(signed_phase, lags)))
     row = 0 if is_single(plants) else slice(None)
     found.stable_gains, found.signed_phase = gains[row], np.array(phases[row])
     return found, ""
+
+
+def _has_long_delays(stacks: Stacks, controller: System) -> bool:
+    if stacks[0].dt is None or has_kind(stacks) or is_traced(stacks, controller):
+        return False
+    plants = [jax.tree.map(np.asarray, x) for x in unstack(stacks)]
+    shifts = np.array([is_shift(x.A, x.B).sum() for x in plants])
+    others = [x.n_states for x in plants] - shifts
+    finite = all(np.isfinite(X).all() for X in controller.matrices)
+    return finite and shifts.max() >= max(LONG, others.max())
+
+
+def _swept_margins(stacks: Stacks, controller: System, single: bool) -> LoopMargins:
+    """For loops whose states are mostly samples of delay."""
+    rows, gains, phases = [], [], []
+    for plant in unstack(stacks):
+        parts = (Realisation(*map(np.float64, x.matrices)) for x in (plant, controller))
+        p, m = plant.D.shape
+        loop = folded(both_paths(*parts).select(slice(m), slice(p, None)))
+        angles, unstable = counted(loop)
+        # A pole on the unit circle leaves no response there.
+        angles = angles[1:-1] * (1 - 1e-9) if np.isnan(unstable) else angles
+        ports = [swept(loop, k, angles, float(plant.dt)) for k in range(m)]
+        peaks = [np.float64(np.inf if unstable else x.peak) for x in ports]
+        rows.append(
+            np.transpose(
+                [_read(x.crossovers, y) for x, y in zip(ports, peaks, strict=True)]
+            )
+        )
+        tests = (partial(x.is_stable_at, unstable) for x in ports)
+        gains.append(
+            [
+                stable_gains(x, y.crossovers.factors)
+                for x, y in zip(tests, ports, strict=True)
+            ]
+            if unstable >= 0
+            else None
+        )
+        phases.append([signed_phase(x.crossovers.lags) for x in ports])
+    row = 0 if single else slice(None)
+    with precision_of((stacks, controller)) as precision:
+        table = precision.cast(np.swapaxes(rows, 0, 1)[:, row])
+        found = LoopMargins(*(table if precision.to_numpy else map(jnp.asarray, table)))
+    if np.isinf(table[-1]).any() and None not in gains:
+        found.stable_gains, found.signed_phase = gains[row], np.array(phases[row])
+    return found
 
 
 class _Reading(NamedTuple):
@@ -196,7 +271,7 @@ def _as_loop(plant: Any, controller: Any) -> tuple[Any, System]:
             np.eye(m) if controller is None else controller, shape
         )
     except Improper as ideal:
-        if has_kind(stacks_of(plants)):
+        if has_kind(stacks_of(plants), Measured):
             raise ValueError(f"{ideal}: give the derivative a filter") from None
         loops, controllers = zip(
             *(with_derivatives(x, ideal) for x in unstack(plants)), strict=True
@@ -219,7 +294,7 @@ def _margins(
 
         def of_input(T: Any) -> tuple[LoopMargins, Crossovers]:
             peak = checked_peak_gain(T.affine(-1, 1), plant.dt is not None)
-            crossed = crossovers(T, plant.dt)
+            crossed = checked_crossovers(T, plant.dt)
             return _read(crossed, peak.value), crossed
 
         return (
@@ -235,14 +310,14 @@ def _margins(
     ]
 
 
-def _read(crossed: Crossovers, peak: Array) -> LoopMargins:
+def _read(crossed: Crossovers, peak: AnyArray) -> LoopMargins:
     """The nearest crossovers, if the peak of the sensitivity shows a stable loop."""
-    factors, lags, delay, _ = crossed
-    down = jnp.max(jnp.where((factors > 0) & (factors < 1), factors, 0))
-    up = jnp.min(jnp.where(factors > 1, factors, jnp.inf))
-    shifts = jnp.where(lags < jnp.pi, lags, 2 * jnp.pi - lags)
-    shifts = jnp.where(jnp.isnan(lags), jnp.inf, shifts)
-    pairs = (down, 1), (up, 1), (jnp.degrees(jnp.min(shifts)), 0), (delay, 0)
-    unknown = jnp.where(jnp.isnan(peak), jnp.nan, 0)
-    figures = (jnp.where(jnp.isfinite(peak), x, none + unknown) for x, none in pairs)
+    xp, (factors, lags, delay, _) = namespace(crossed), crossed
+    down = xp.max(xp.where((factors > 0) & (factors < 1), factors, 0))
+    up = xp.min(xp.where(factors > 1, factors, xp.inf))
+    shifts = xp.where(lags < xp.pi, lags, 2 * xp.pi - lags)
+    shifts = xp.where(xp.isnan(lags), xp.inf, shifts)
+    pairs = (down, 1), (up, 1), (xp.degrees(xp.min(shifts)), 0), (delay, 0)
+    unknown = xp.where(xp.isnan(peak), xp.nan, 0)
+    figures = (xp.where(xp.isfinite(peak), x, none + unknown) for x, none in pairs)
     return LoopMargins._make((*figures, peak))

@@ -54,6 +54,7 @@ def _measure(norm: Norm, system: Any) -> AnyArray:
                 _nonrational_norm(norm, precision.cast(system.completed()))
             )
         warn_if_unknown("this norm", value, system)
+        warn_if_cancelled(system, value)
         return value
     if not system.D.size:
         raise ValueError("system has no input or no output, so it has no norm")

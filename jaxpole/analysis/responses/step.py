@@ -104,7 +104,8 @@ def step_response(system: AnySystemLike | Servo, t: MatrixLike) -> AnyArray:
     repeated pair of poles has rung for 1e4 cycles.
 
     With dead time it is computed in steps of time, which are refined until it holds to
-    1e-7 of its peak. A warning says if that fails. Traced, it is NaN where it is off by 1%.
+    1e-7 of its peak, as far as they can be. It is NaN where it may be off by 0.1% of
+    that peak.
     """
     system, t = _as_subject(system), as_numbers("t", t)
     if t.ndim != 1 or not len(t):
@@ -197,6 +198,7 @@ def step_info(system: AnySystemLike | Servo, band: ScalarLike = 0.02) -> StepInf
         with precision_of((system, band)) as precision:
             info = precision.deliver(_delayed_info(*precision.cast((system, band))))
         warn_if_unknown("these figures", info, system)
+        warn_if_cancelled(system, info)
         return info
     if not system.n_states:
         raise ValueError("system has no states: its step response is the constant D")

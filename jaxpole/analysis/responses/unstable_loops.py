@@ -1,5 +1,6 @@
 """How far an unstable loop is from a stable one."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -11,26 +12,30 @@ from ...linalg.realisation import Realisation
 Ranges = list[tuple[float, float]]
 
 
+def has_stable_poles(T: Realisation, input: int, discrete: bool, factor: float) -> bool:
+    """With this factor on the gain at one input of T = L / (1 + L)."""
+    A, B, C, D = (np.asarray(X, float) for X in T)
+    change, direct = np.outer(B[:, input], C[input]), D[input, input]
+    M = A - change * (factor - 1) / (1 + (factor - 1) * direct)
+    if not np.isfinite(M).all():
+        return False
+    poles = np.linalg.eigvals(M)
+    decay = 1 - np.abs(poles) if discrete else -poles.real
+    return bool(np.all(decay > 1e-14 * np.abs(poles).max()))
+
+
 def stable_gains(
-    T: Realisation, input: int, factors: Float[np.ndarray, " k"], discrete: bool
+    is_stable: Callable[[float], bool], factors: Float[np.ndarray, " k"]
 ) -> Ranges:
-    """For one input of T = L / (1 + L), from the factors that put a pole on the boundary.
+    """From the factors that put a pole on the boundary.
 
     Stability changes only at those, so one factor between each two of them tells.
     """
-    A, B, C, D = (np.asarray(X, float) for X in T)
-    change, direct = np.outer(B[:, input], C[input]), D[input, input]
     edges = np.unique([-np.inf, 1, np.inf, *factors[~np.isnan(factors)]]).tolist()
     ranges: Ranges = []
     for low, high in pairwise(edges):
         ends = (low, high) if np.isfinite(low) else (high - 2 * abs(high) - 2, high)
-        factor = np.mean(ends) if np.isfinite(high) else 2 * low
-        M = A - change * (factor - 1) / (1 + (factor - 1) * direct)
-        if not np.isfinite(M).all():
-            continue
-        poles = np.linalg.eigvals(M)
-        decay = 1 - np.abs(poles) if discrete else -poles.real
-        if np.all(decay > 1e-14 * np.abs(poles).max()):
+        if is_stable(float(np.mean(ends)) if np.isfinite(high) else 2 * low):
             # The factor 1 is an edge only for a loop on the boundary.
             joins = ranges and ranges[-1][1] == low and low not in factors
             ranges.append((ranges.pop()[0] if joins else low, high))

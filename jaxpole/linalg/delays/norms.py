@@ -1,35 +1,50 @@
 """Peaks, energy and crossovers of a system with delays, from its exact response.
 
-A delay's phase is followed up to some reach. Beyond that the response ripples too fast to
-follow, and every phase counts. For one delay in a loop that changes nothing, since the
-ripple passes through them all. For several it errs high, by the size of the ripple.
+A delay's phase is followed up to some reach, and around the sharpest resonances beyond it.
+Elsewhere the response ripples too fast to follow, and every phase counts. For one delay in
+a loop that changes nothing, since the ripple passes through them all. For several it errs
+high, by the size of the ripple.
 """
 
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..basics import magnitude, soft_max, squared
 from ..determinant import solve
 from ..frequency.checks import Estimate, checked_impulse_energy, checked_peak_gain
 from ..frequency.crossings import crossings
-from ..frequency.crossovers import Crossovers, crossovers
+from ..frequency.crossovers import Crossovers, checked_crossovers, crossovers
 from ..frequency.energy import impulse_energy
 from ..frequency.peaks import peak_gain, singular_values, summit, tall
 from ..frequency.scans import Gains, peak_gains
 from ..stability import if_stable
 from ..sweeps import summits
 from ..tolerances import rounding_noise
-from .realisation import JUDGED, Delayed, Sweep
-from .roots import blur, grid_of
+from .realisation import JUDGED, Delayed, Reach, Sweep
+from .roots import blur, core_poles, grid_of
 
 constant = jax.lax.stop_gradient
 
-# The points that follow the phases, for one delay and for more, and the step between them.
-_SEARCHED, _JUDGED = (48, 352, 0.8), (1024, 3072, 0.4)
+
+class _Density(NamedTuple):
+    """The points that follow the phases."""
+
+    one: int
+    several: int
+    """Up to the reach, for one delay and for more."""
+    step: float
+    """By how much the longest delay turns between two."""
+    resonances: int
+    each: int
+    """Around each of those."""
+
+
+_SEARCHED, _JUDGED = _Density(48, 352, 0.8, 2, 16), _Density(1024, 3072, 0.4, 4, 128)
 _PEAKS, _JUDGED_PEAKS = 6, 64
 # A caller who asks for more points around the roots than this is a verdict.
 _FEW_POINTS, _MANY_POINTS = 24, 200
@@ -38,12 +53,14 @@ _MOST_ERROR = 1e-2
 
 
 def _enclosed(
-    system: Delayed, reach: Array, omega: Array
+    system: Delayed, reach: Reach, omega: Array
 ) -> tuple[Complex[Array, "p m"], Float[Array, "p m"]]:
     """The response, and the most that the phases beyond the reach can add to each entry."""
-    (p, m), lost = system.shape, blur(system, omega, reach)
+    away = jnp.min(jnp.abs(constant(omega) - reach.centres), initial=jnp.inf)
+    outside = jnp.clip(2.5 * away / reach.radius - 1.5, 0, 1)
+    (p, m), lost = system.shape, outside * blur(system, omega, reach.phase)
     G = system.around(1j * omega, (1 - lost) * system.factors(1j * omega))
-    sizes = magnitude(G)
+    sizes = magnitude(system.pooled(G))
     loop = jnp.eye(len(lost), dtype=lost.dtype) - sizes[p:, m:] * lost
     passed = solve(loop, jnp.hstack([sizes[p:, :m], jnp.ones_like(loop[:, :1])]))
     # The geometric series converges if and only if its sum is positive.
@@ -51,11 +68,21 @@ def _enclosed(
     return G[:p, :m], jnp.where(jnp.all(passed[:, -1] > 0), ripple, jnp.inf)
 
 
-def _grid(
-    system: Delayed, points: int, density: tuple[int, int, float]
-) -> tuple[Array, Array]:
-    one, several, step = density
-    return grid_of(system, points, several if len(system.delays) > 1 else one, step)
+def _grid(system: Delayed, points: int, density: _Density) -> tuple[Array, Reach]:
+    count = density.several if len(system.delays) > 1 else density.one
+    grid, phase = grid_of(system, points, count, density.step)
+    poles, longest = core_poles(system), jnp.max(constant(system.spans))
+    radius = density.each / 2 * density.step / longest
+    far = poles.imag > jnp.maximum(0.8 * phase / longest - radius, radius)
+    sharpest = jnp.argsort(jnp.where(far, jnp.abs(poles.real), jnp.inf))
+    sharpest = sharpest[: min(density.resonances, len(poles) // 2)]
+    # Equal poles, and the places that stand for none, must not give equal points.
+    spread = (0.618 * np.arange(1, len(sharpest) + 1) % 1).astype(grid.dtype)
+    centres = jnp.where(far[sharpest], poles.imag[sharpest], radius)
+    centres += spread * density.step / longest
+    shares = np.linspace(-1, 1, density.each + 1, dtype=grid.dtype)
+    near = centres[:, None] + radius * shares
+    return jnp.sort(jnp.append(grid, near)), Reach(phase, centres, radius)
 
 
 def swept(system: Delayed, points: int = _FEW_POINTS) -> Delayed:
@@ -71,7 +98,7 @@ def _bounded(gains: Gains, G: Array, ripple: Array) -> Array:
     return jnp.where(finite, gains(G)[-2:] + added, jnp.inf)
 
 
-def _gains(gains: Gains, reach: Array, system: Delayed, omega: Array) -> Array:
+def _gains(gains: Gains, reach: Reach, system: Delayed, omega: Array) -> Array:
     return _bounded(gains, *_enclosed(system, reach, omega))
 
 
@@ -84,7 +111,7 @@ def _greatest(G: Array) -> Array:
     return jnp.sqrt((a + b + gap) / 2)[None]
 
 
-def _summits(system: Delayed, gains: Gains, points: int) -> tuple[Array, Array, Array]:
+def _summits(system: Delayed, gains: Gains, points: int) -> tuple[Array, Array, Reach]:
     """Where the peaks are, which of them exist, and the reach that was followed."""
     judged, gains = (
         points > _FEW_POINTS,
@@ -123,7 +150,7 @@ def _(system: Delayed, discrete: bool, softness: float = 0.0) -> Array:
     system = tall(system, discrete)
     omega, found, reach = _summits(system, singular_values, _FEW_POINTS)
 
-    def height(given: tuple[Delayed, Array], omega: Array) -> Array:
+    def height(given: tuple[Delayed, Reach], omega: Array) -> Array:
         return soft_max(_gains(singular_values, given[1], given[0], omega), softness)
 
     given: Any = Delayed(*system[:2]), reach
@@ -172,7 +199,15 @@ def _(system: Delayed, discrete: bool) -> Estimate:
 
 @crossovers.register
 def _(T: Delayed, dt: None) -> Crossovers:
-    grid, reach = _grid(T, 96, _SEARCHED)
+    return _crossovers(T, *_grid(T, 96, _SEARCHED))
+
+
+@checked_crossovers.register
+def _(T: Delayed, dt: None) -> Crossovers:
+    return _crossovers(T, *_grid(T, 4 * _MANY_POINTS, _JUDGED))
+
+
+def _crossovers(T: Delayed, grid: Array, reach: Reach) -> Crossovers:
     found = crossings(lambda x, omega: x.at(omega)[0, 0], Delayed(*T[:2]), grid)
 
     def leftmost(T: Delayed, omega: Array) -> Array:

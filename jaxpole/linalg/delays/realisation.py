@@ -10,6 +10,7 @@ from ..basics import AnyArray, namespace
 from ..determinant import solve
 from ..realisation import Realisation
 from ..stability import Spectrum
+from ..tolerances import rounding_noise
 
 # The orders of the Pade models on which a search runs, and from which roots are found.
 SEARCHED, JUDGED = 8, 24
@@ -27,11 +28,21 @@ def unit_delay(order: int) -> Realisation:
     return Realisation(-R, R[:, :1], R[:1], np.full((1, 1), (-1.0) ** order))
 
 
+class Reach(NamedTuple):
+    """Where a sweep follows the delays' phases."""
+
+    phase: Float[Array, ""]
+    """Each delay is followed until it has turned so far."""
+    centres: Float[Array, " k"]
+    """And all are followed around these frequencies, where resonances are sharpest."""
+    radius: Float[Array, ""]
+
+
 class Sweep(NamedTuple):
     """The response on a grid, which all the paths through one loop share."""
 
     omega: Float[Array, " w"]
-    reach: Float[Array, ""]
+    reach: Reach
     response: Complex[Array, "w p m"]
     ripple: Float[Array, "w p m"]
 
@@ -85,6 +96,13 @@ class Delayed(NamedTuple):
             sweep = Sweep(*sweep[:2], response, abs(factor) * sweep.ripple)
         core = Realisation(A, B, rows * C, rows * D + offset * own)
         return self._replace(core=core, sweep=sweep)
+
+    def shifted(self, rate: Any) -> "Delayed":
+        """With s + rate for s, which moves every root to the left by the rate."""
+        xp, (A, B, C, D), m = namespace(self, rate), self.core, self.shape[1]
+        columns = xp.pad(xp.exp(-rate * self.delays), (m, 0), constant_values=1)
+        A = A - rate * np.eye(len(A), dtype=A.dtype)
+        return Delayed(Realisation(A, B * columns, C, D * columns), self.delays)
 
     def beside(self, other: "Delayed | Realisation") -> "Delayed":
         other = as_delayed(other)
@@ -159,6 +177,26 @@ class Delayed(NamedTuple):
         X = solve(self.characteristic(s, factors), sources)
         outputs = jnp.hstack([C[:p], D[:p, m:] * factors]) @ X + D[:p]
         return jnp.vstack([outputs, X[len(A) :]])
+
+    def pooled(self, G: Complex[Array, "p+d m+d"]) -> Complex[Array, "p+d m+d"]:
+        """A response from `around`, with ports that turn as one joined in the first.
+
+        They have one delay, and one source or one effect. Their terms may cancel, as in a
+        Smith predictor, which a bound on each of them alone would miss.
+        """
+        (A, B, C, D), (p, m), d = self.core, self.shape, len(self.delays)
+        if d == 1:
+            return G
+
+        def firsts(*parts: Array) -> Array:
+            rows = jnp.hstack([self.delays[:, None], *parts])
+            same = jnp.abs(rows[:, None] - rows) <= rounding_noise(A) * jnp.abs(rows)
+            return jnp.argmax(jnp.all(same, axis=2), axis=1)[:, None] == np.arange(d)
+
+        sources, effects = firsts(C[p:], D[p:]), firsts(B[:, m:].T, D[:, m:].T)
+        by_source = jnp.hstack([G[:, :m], G[:, m:] @ sources.astype(G.dtype)])
+        by_effect = jnp.vstack([G[:p], effects.T.astype(G.dtype) @ G[p:]])
+        return jnp.where(jnp.trace(sources) <= jnp.trace(effects), by_source, by_effect)
 
     def at(self, omega: Float[Array, ""]) -> Complex[Array, "p m"]:
         p, m = self.shape

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..basics import full_precision, or_one, perron_root, select
+from ..basics import full_precision, magnitude, or_one, perron_root, select, when
 from ..determinant import invert
 from ..eigen import eigvals
 from ..frequency.scans import pole_grid
 from ..realisation import balanced
-from ..stability import Spectrum
+from ..stability import Spectrum, stability
 from ..sweeps import summits
 from ..tolerances import half_digits, pole_noise, rounding_noise
 from .realisation import JUDGED, SEARCHED, Delayed
@@ -25,6 +25,16 @@ _TRUSTED, _DEPTH = 22.0, 8.0
 # A root further out counts if Newton's method moves it by less than this over the delay.
 _NEAR, _NEWTON_STEPS = 0.3, 5
 _MAX_SHIFTS = 30
+# A model is taken about a line on which the gain at infinite frequency is this.
+_LASTING_GAIN = 0.9
+
+
+def core_poles(system: Delayed) -> Complex[Array, " n"]:
+    """They include a weight's, and those that count where a delay's phase is lost."""
+    A = constant(system.core.A)
+    return (
+        eigvals(jnp.where(jnp.isfinite(A), A, 0)) if len(A) else 1j * A[:, :0].ravel()
+    )
 
 
 def grid_of(
@@ -39,8 +49,7 @@ def grid_of(
     A, spans = constant((system.core.A, system.spans))
     roots = constant(system.spectrum.roots)[: len(A) + SEARCHED]
     roots = jnp.where(roots == 0, 1 / jnp.max(spans), roots)
-    # The core has a weight's poles, and those that count where a delay's phase is lost.
-    own = eigvals(jnp.where(jnp.isfinite(A), A, 0)) if len(A) else roots[:0]
+    own = core_poles(system)
     noise = rounding_noise(A) * jnp.max(jnp.abs(own), initial=0)
     own = jnp.where(jnp.abs(own) > noise, own, -1 / jnp.max(spans))
     spans = -jnp.sort(-spans)
@@ -71,7 +80,7 @@ def _loop_gain(system: Delayed, shift: Array, omega: Array) -> Float[Array, ""]:
     exact, lost = system.factors(s), blur(system, s, _TRUSTED / 0.8)
     centres, model = (1 - lost) * exact, _model_factors(constant(s * system.delays))
     radii = jnp.maximum(lost * jnp.abs(exact), constant(jnp.abs(model - centres)))
-    loop = jnp.abs(system.around(s, centres)[p:, m:])
+    loop = magnitude(system.pooled(system.around(s, centres))[p:, m:])
     return perron_root(jnp.where(lost > 0, loop * radii, 0))
 
 
@@ -169,6 +178,13 @@ def _is_trusted(system: Delayed, roots: Array) -> Bool[Array, " k"]:
     return (jnp.abs(roots) * longest <= _TRUSTED) & (roots.real * longest > -_DEPTH)
 
 
+def near_roots(system: Delayed) -> Complex[Array, " k"]:
+    """Those that a model shows rightly, padded with 0."""
+    A = system.pade(JUDGED).A
+    roots = eigvals(jnp.where(jnp.isfinite(A), A, 0))
+    return jnp.where(_is_trusted(system, roots), roots, 0)
+
+
 def _exact(system: Delayed, roots: Array) -> tuple[Array, Bool[Array, " k"]]:
     """The model's roots, and which are the system's own or could be polished to be."""
     longest, trusted = jnp.max(system.spans), _is_trusted(system, roots)
@@ -184,6 +200,45 @@ def _exact(system: Delayed, roots: Array) -> tuple[Array, Bool[Array, " k"]]:
     return jnp.where(found & ~trusted, polished, roots), trusted | found
 
 
+def _origin(system: Delayed) -> Float[Array, ""]:
+    """0, or a line just right of the strong abscissa if that is positive.
+
+    That is where the gain at infinite frequency around the delays falls to 1. Left of it
+    a model's far roots run off to the right, and would bound nothing.
+    """
+    (p, m), spans = system.shape, system.spans
+    lasting = jnp.abs(system.core.D[p:, m:])
+
+    def gain(shift: Array) -> Array:
+        return perron_root(lasting * jnp.exp(-shift * spans))
+
+    def newton(_: int, shift: Array) -> Array:
+        value, slope = jax.jvp(gain, (shift,), (jnp.ones_like(shift),))
+        step = -jnp.log(or_one(value) / _LASTING_GAIN) * value / or_one(slope)
+        return shift + jnp.maximum(step, 0)
+
+    zero = jnp.zeros((), spans.dtype)
+    return when(
+        gain(zero) >= 1, partial(jax.lax.fori_loop, 0, _NEWTON_STEPS, newton), zero
+    )
+
+
+def _model_roots(A: Float[Array, "k k"], judged: bool) -> tuple[Array, Array]:
+    """The rightmost first, and how far rounding may have moved that one."""
+    roots = eigvals(A)
+    noise = pole_noise(roots) * jnp.max(jnp.abs(constant(roots)))
+
+    def graded(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A stiff system's slow roots are lost in the rounding of its fast ones."""
+        modes = stability(A + 0 * found[1], False)
+        return select(modes.stable, (modes.poles, 0 * found[1]), found)
+
+    if judged:
+        doubtful = jnp.abs(jnp.max(roots.real)) <= noise
+        roots, noise = when(doubtful, graded, (roots, noise))
+    return roots[jnp.argsort(-constant(roots.real))], noise
+
+
 def with_roots(system: Delayed, judged: bool = True) -> Delayed:
     """The system in balanced states, with its spectrum.
 
@@ -193,34 +248,32 @@ def with_roots(system: Delayed, judged: bool = True) -> Delayed:
     stable. Cost: `eigvals` of n + 24 d states, and some hundred solves of size n + d.
     """
     system = system._replace(core=balanced(system.core, False))
+    origin = _origin(constant(system)) if judged else 0
+    moved = system.shifted(origin) if judged else system
     size = len(system.core.A) + SEARCHED * len(system.delays)
-    A = (constant(system).pade(JUDGED) if judged else system.pade(SEARCHED)).A
+    A = (constant(moved).pade(JUDGED) if judged else moved.pade(SEARCHED)).A
     finite = jnp.isfinite(A).all() & jnp.all(system.delays >= 0)
-    roots = eigvals(jnp.where(finite, A, 0))
-    noise = pole_noise(roots) * jnp.max(jnp.abs(constant(roots)))
-    roots = roots[jnp.argsort(-constant(roots.real))]
+    roots, noise = _model_roots(jnp.where(finite, A, 0), judged)
     exact, bounded, least = jnp.ones(size, bool), finite, roots[0].real
     # A far root of the model shows nothing of the system, unless it can be polished.
-    on_axis = -noise * 1e-2
+    on_axis = -noise * 1e-2 - origin
     lasting = roots.real >= on_axis
-    unstable = jnp.any(lasting & (_is_trusted(system, roots) | (not judged)))
+    unstable = jnp.any(lasting & (_is_trusted(moved, roots) | (not judged)))
     if judged:
         # A pair is kept whole.
         whole = roots.real[:size] > roots.real[size]
-        roots, exact = _exact(constant(system), roots[:size])
+        roots, exact = _exact(constant(moved), roots[:size])
         unstable |= jnp.any(exact & (roots.real >= on_axis))
-        roots = _following(system, roots, exact)
+        roots = _following(moved, roots, exact)
         least = jnp.where(roots[0].real < least, least, roots[0].real)
         exact &= whole
-    spectrum = Spectrum(roots, exact & finite, least, noise, bounded, least < -noise)
-    if judged:
-        least, bounded = _beyond(system._replace(spectrum=spectrum), least)
-    stable = finite & bounded & (least < -noise * judged)
-    flaw = jnp.select([stable, finite & unstable], [0, jnp.inf], jnp.nan)
-    return system._replace(
-        spectrum=spectrum._replace(
-            abscissa=jnp.where(finite, least, jnp.nan),
-            bounded=finite & bounded,
-            flaw=flaw.astype(A.dtype),
-        )
+        spectrum = Spectrum(roots, exact, least, noise, bounded, 0 * noise)
+        least, bounded = _beyond(moved._replace(spectrum=spectrum), least)
+    roots, least, bounded = roots + origin, least + origin, finite & bounded
+    stable = bounded & (least < -noise * judged)
+    flaw = jnp.select([stable, finite & unstable], [0, jnp.inf], jnp.nan).astype(
+        A.dtype
     )
+    abscissa = jnp.where(finite, least, jnp.nan)
+    spectrum = Spectrum(roots, exact & finite, abscissa, noise, bounded, flaw)
+    return system._replace(spectrum=spectrum)

@@ -20,6 +20,7 @@ from ..frequency.checks import Estimate
 from ..sweeps import highest_peaks
 from ..tolerances import epsilon, half_digits, rounding_noise
 from .realisation import Delayed
+from .roots import core_poles, near_roots
 
 constant = jax.lax.stop_gradient
 
@@ -33,6 +34,8 @@ _MOST_PARTS = 200
 _SLACK = 1e-3
 # A figure that the two runs do not tell to this share is NaN.
 _MOST_ERROR = 1e-2
+# Radau's rule damps a mode that turns by more radians than this in a step.
+_MOST_TURN = 3
 
 
 def _legendre(x: Array) -> Float[Array, "*shape terms"]:
@@ -134,10 +137,13 @@ class Runs(NamedTuple):
     steps: Float[Array, " runs"]
     terms: Float[Array, "runs count terms p m"]
 
+    def run_of(self, t: Float[Array, " k"]) -> Array:
+        """The finest that lasts so long."""
+        return jnp.sum(t[:, None] >= self.terms.shape[1] * self.steps[:-1], axis=1)
+
     def at(self, t: Float[Array, " k"]) -> Float[Array, "k p m"]:
-        """From the finest run that lasts so long. At a jump, it is the value after it."""
-        count = self.terms.shape[1]
-        run = jnp.sum(t[:, None] >= count * self.steps[:-1], axis=1)
+        """At a jump, it is the value after it."""
+        count, run = self.terms.shape[1], self.run_of(t)
         place = t / self.steps[run]
         index = jnp.clip(
             jnp.floor(constant(place) * (1 + 8 * epsilon(t))), 0, count - 1
@@ -170,6 +176,27 @@ def runs(system: Delayed, duration: Array, count: int) -> Runs:
     lengths = first * (duration / first) ** jnp.linspace(0, 1, _RUNS, dtype=first.dtype)
     steps = jax.vmap(partial(_aligned, system))(lengths / count)
     return Runs(steps, jax.vmap(partial(_run, system, count))(steps))
+
+
+def lost_ringing(
+    system: Delayed, t: Float[Array, " k"], steps: Float[Array, " k"]
+) -> Float[Array, "k p m"]:
+    """About how much rings at each time too fast for its step. Two runs lose that alike."""
+    system, t, steps = constant((Delayed(*system[:2]), t, steps))
+    modes = jnp.append(near_roots(system), core_poles(system))
+    rings = modes.imag > jnp.abs(modes.real)
+    modes, (p, m) = jnp.where(rings, modes, 1j), system.shape
+
+    def amplitude(mode: Array) -> Array:
+        """From the response beside the mode, which is its residue over the distance."""
+        aside = 1e-3 * jnp.minimum(mode.imag, 1 / jnp.max(system.spans))
+        s = jnp.maximum(mode.real, 0) + aside + 1j * mode.imag
+        return 2 * jnp.abs(system.around(s, system.factors(s))[:p, :m] * (1 - s / mode))
+
+    rung = jnp.maximum(t - jnp.sum(system.delays), 0)[:, None]
+    lost = rings & (jnp.abs(modes) * steps[:, None] > _MOST_TURN)
+    left = jnp.where(lost, jnp.exp(modes.real * rung), 0)
+    return jnp.einsum("kn,npm->kpm", left, jax.vmap(amplitude)(modes))
 
 
 class Settling(NamedTuple):
@@ -232,15 +259,16 @@ def _greatest(values: Array, least: Array) -> Array:
 
 def _settling(system: Delayed, count: int) -> Settling:
     assert system.spectrum is not None
-    roots, exact, abscissa, *_, flaw = constant(system.spectrum)
+    _, _, abscissa, *_, flaw = constant(system.spectrum)
     decay = jnp.where(flaw == 0, -abscissa, 1 / jnp.max(system.spans))
     found = runs(system, jnp.sum(system.spans) + 24 / decay, count)
-    if count == JUDGED_STEPS:
-        # Radau's rule damps a mode that turns too far in a step, in both runs alike.
-        alive = roots.real[:, None] * count * found.steps[:-1] > np.log(_SLACK)
-        lost = exact[:, None] & alive & (jnp.abs(roots)[:, None] * found.steps[1:] > 3)
-        flaw = jnp.where((flaw == 0) & lost.any(), jnp.nan, flaw)
     (t, y), final = found.samples(), system.at(0 * decay).real
+    if count == JUDGED_STEPS:
+        starts = jnp.pad(count * found.steps[:-1], (1, 0))
+        lost = lost_ringing(system, starts, found.steps)
+        peaks = jnp.max(jnp.abs(y), axis=0)
+        known = jnp.all(lost <= _SLACK * peaks + half_digits(y) * jnp.max(peaks))
+        flaw = jnp.where((flaw == 0) & ~known, jnp.nan, flaw)
     return Settling(t, y - final, final, flaw)
 
 

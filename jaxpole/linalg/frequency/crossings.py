@@ -38,8 +38,14 @@ def _with_near_misses(
         v = _part(T, which)
         left, here, right = jnp.abs(v[:-2]), jnp.abs(v[1:-1]), jnp.abs(v[2:])
         dips = (here < left) & (here <= right) & (v[:-2] * v[2:] > 0)
-        depth = jnp.where(dips, here / or_one(left + right), 1)
-        index = 1 + jnp.argsort(depth)[:_NEAR_MISSES]
+        # How far the parabola through the three points falls below the middle one.
+        before, after = or_one(jnp.diff(grid)[:-1]), or_one(jnp.diff(grid)[1:])
+        falling, rising = (left - here) / before, (right - here) / after
+        slope = (rising * before - falling * after) / (before + after)
+        drop = slope**2 * (before + after) / or_one(4 * (falling + rising))
+        # Of those that may touch, the nearest to the critical point matter.
+        nearness = jnp.where(dips & (2 * drop > here), jnp.abs(T[1:-1]), 0)
+        index = 1 + jnp.argsort(-nearness)[:_NEAR_MISSES]
         signs = -jnp.sign(v[index - 1])
 
         def towards(omega: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -124,3 +124,9 @@ def crossovers(T: Realisation, dt: Array | None) -> Crossovers:
     )
     first_fall = jnp.where(used[fall], rate[fall], none)
     return Crossovers(factors, jnp.where(used, lags, jnp.nan), delay, first_fall)
+
+
+@singledispatch
+def checked_crossovers(T: Any, dt: Array | None) -> Crossovers:
+    """`crossovers` for a verdict. A kind that finds them on a grid takes a finer one."""
+    return crossovers(T, dt)

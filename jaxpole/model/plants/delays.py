@@ -42,7 +42,7 @@ class DelaySystem(NonRational):
     remedy = "sample it with discretize"
     doubt = (
         "the system rings, or a loop in it has a gain of 1 or more, at frequencies too far "
-        "above its dead time's own for this precision to follow"
+        "above its dead time's own to follow, or it is within rounding of being unstable"
     )
 
     def __init__(

@@ -10,6 +10,7 @@ from ..precision import precision_of
 from .foreign import single_input
 from .sampling import as_dt
 from .system import System
+from .transfer.functions import require_degree
 
 
 def tf(num: MatrixLike, den: MatrixLike, dt: ScalarLike | None = None) -> System:
@@ -32,6 +33,7 @@ def _realised(num: AnyArray, den: AnyArray, dt: Any) -> System:
             f"den of degree {len(den) - 1}, so it has no state space: give each "
             "derivative a filter, as in s / (T s + 1)"
         )
+    require_degree(len(den) - 1)
     if namespace(num, den) is np:
         return System(*single_input(num, den, dt is not None).realise(), dt)
     with precision_of((num, den)) as precision:

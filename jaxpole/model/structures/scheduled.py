@@ -1,6 +1,7 @@
 """Gain schedules: a structure's parameters, linear between knots."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -24,6 +25,8 @@ Knots = Mapping[str, Float[np.ndarray, " knots"]]
 
 # The weight of a step from one knot to the next, beside the barrier of the region.
 _ROUGHNESS = 0.1
+# The search holds a member of the family for each knot, and each member's share of each knot.
+_MOST_KNOTS = 1000
 
 
 class Scheduled(eqx.Module):
@@ -50,6 +53,11 @@ class Scheduled(eqx.Module):
             )
         self.structure, self.names = structure, tuple(knots)
         self.knots = {name: _as_knots(name, x) for name, x in knots.items()}
+        if (count := math.prod(map(len, self.knots.values()))) > _MOST_KNOTS:
+            raise ValueError(
+                f"the schedule has {count:,} knots, and the limit is {_MOST_KNOTS:,}. Use "
+                "fewer: the parameters are linear between them, so a handful often does"
+            )
 
     def knots_for(self, ranges: Ranges) -> Knots:
         """The knots in their order, if they fit these ranges."""

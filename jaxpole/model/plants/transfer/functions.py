@@ -28,6 +28,17 @@ from .sections import cascades, factored_response, upper_half
 
 # The largest coefficient of an unscaled controller form that balancing still removes.
 _MODERATE = 1e50
+# The state space takes the square of the degree in memory, and its check the cube in time.
+_MOST_DEGREE = 5000
+
+
+def require_degree(degree: int) -> None:
+    if degree > _MOST_DEGREE:
+        raise ValueError(
+            f"the transfer function has degree {degree:,}, and the limit is "
+            f"{_MOST_DEGREE:,}. Give a dead time with delayed, and a response at many "
+            "frequencies as Measured"
+        )
 
 
 @contextmanager
@@ -72,6 +83,7 @@ class Factored:
             np.asarray(as_numbers(name, x, allow_complex=True), complex).ravel()
             for name, x in (("zeros", zeros), ("poles", poles))
         )
+        require_degree(max(len(zeros), len(poles)))
         self.zeros, self.poles = upper_half("zeros", zeros), upper_half("poles", poles)
         self.gain = float(as_scalar("gain", as_numbers("gain", gain).squeeze()))
         self.origin = float(discrete)
@@ -157,6 +169,7 @@ def _entry(numerator: Any, denominator: Any, i: int, j: int) -> Entry:
     )
     if not len(den):
         raise ValueError(f"den is zero from input {j} to output {i}")
+    require_degree(max(len(num), len(den)) - 1)
     num, den = exact(num if len(num) else [0]), exact(den)
     return Entry(num / den[0], den / den[0])
 
