@@ -18,7 +18,7 @@ from ...linalg.tolerances import rounding_noise
 
 # A loop is swept from so many samples of delay on, if it has no more other states.
 LONG = 64
-# The first grid has so many points for each state, and for each decade from the lowest angle.
+# The first grid has so many points for each state, and for each decade from this angle.
 _A_STATE, _A_DECADE, _LOWEST = 16, 20, 1e-13
 # A step is divided while the polynomial's logarithm changes by more than this. A grid that
 # grows by the second figure is following rounding, around a root on the unit circle.
@@ -106,7 +106,7 @@ def _halved(
 
 
 def counted(loop: Folded) -> tuple[Angles, float]:
-    """A grid that follows the poles, and how many are unstable: NaN if one is on the edge."""
+    """A grid that follows the poles, and how many are unstable; NaN if on the edge."""
     slow = np.geomspace(_LOWEST, np.pi, int(_A_DECADE * np.log10(np.pi / _LOWEST)))
     angles = np.union1d(slow[:-1], np.linspace(0, np.pi, _A_STATE * loop.states))
     logs, most = loop.log_polynomial(angles), _GROWTH * len(angles)

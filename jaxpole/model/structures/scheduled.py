@@ -25,7 +25,7 @@ Knots = Mapping[str, Float[np.ndarray, " knots"]]
 
 # The weight of a step from one knot to the next, beside the barrier of the region.
 _ROUGHNESS = 0.1
-# The search holds a member of the family for each knot, and each member's share of each knot.
+# A search holds a member of the family for each knot, and its share of every knot.
 _MOST_KNOTS = 1000
 
 
