@@ -21,6 +21,8 @@ from .data import DesignData
 _SHOWN_ROOTS = 6
 # A doubt of the count that is this near 1 has stopped the search.
 _BINDING = 0.9
+# A margin is printed to three digits.
+_SAME_ROOT = 1e-3
 
 
 def rightmost(roots: Any) -> str:
@@ -65,6 +67,15 @@ def _rows(design: DesignData) -> list[np.ndarray]:
     return list(
         map(np.asarray, [design.poles] if is_single(design.plant) else design.poles)
     )
+
+
+def margin_is_a_bound(design: DesignData) -> bool:
+    """With dead time, whether a bound on the far roots sets it, and no root that is known."""
+    if design.region is None or not plants_of(design, DelaySystem):
+        return False
+    abscissa = -np.min(np.asarray(design.margin)) - design.region.min_decay
+    known = np.max(np.real(np.concatenate(_rows(design))))
+    return bool(abscissa > known + _SAME_ROOT * abs(abscissa))
 
 
 def _others(design: DesignData) -> AnyArray:

@@ -19,7 +19,13 @@ from .coverage import coverage_rows, is_scheduled, table_rows
 from .data import DesignData
 from .fixed_modes import explain_fixed_modes, explain_weak_modes
 from .margins import margin_rows
-from .nonrational import own_cause, plants_of, rightmost, what_was_checked
+from .nonrational import (
+    margin_is_a_bound,
+    own_cause,
+    plants_of,
+    rightmost,
+    what_was_checked,
+)
 
 _UNEXPLAINED = Status.INACCURATE, Status.STALLED, Status.STEP_LIMIT
 
@@ -38,7 +44,8 @@ _ENDINGS: dict[int, str] = {
 def _measure(design: DesignData) -> str:
     if design.margin is None:
         return f"relative pole error {np.max(np.asarray(design.error)):.3g}"
-    return f"margin {np.min(design.margin):.3g}"
+    bound = " (a lower bound)" * margin_is_a_bound(design)
+    return f"margin {np.min(design.margin):.3g}{bound}"
 
 
 def _dt(design: DesignData) -> Any:
