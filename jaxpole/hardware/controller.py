@@ -26,7 +26,7 @@ from ..model.plants.sampling import UNSPECIFIED, common_dt
 from ..model.plants.stacks import unstack
 from ..model.plants.system import System, unchecked_system
 from ..model.precision import precision_of
-from ..model.servo import Servo, error_servo, with_weights
+from ..model.servo import Servo, error_servo, output_servo, with_weights
 from ..model.structures.scheduled import Schedule
 from ..results.coverage import controller_at
 from ..results.design import Design
@@ -284,6 +284,8 @@ def _as_servo(source: Any, track: Any) -> Servo:
                 f"track is {track}, but the servo's is {list(source.track)}"
             )
         return source
+    if isinstance(source, Loop) and source._servo is not None:
+        return output_servo(source, track=track)
     if isinstance(source, Loop):
         return error_servo(source.plant, source.controller, track)
     if not isinstance(source, Design) or source.controller is None:

@@ -21,7 +21,7 @@ def as_criterion(objective: Any, stacks: Stacks) -> Objective:
     return objective
 
 
-def as_limits(limits: Any, stacks: Stacks) -> tuple[Limit, ...]:
+def listed_limits(limits: Any) -> tuple[Limit, ...]:
     if not isinstance(limits, list | tuple):
         limits = [] if limits is None else [limits]
     for limit in limits:
@@ -30,6 +30,11 @@ def as_limits(limits: Any, stacks: Stacks) -> tuple[Limit, ...]:
                 "limits must be a list such as [hinf('S') <= 1.4], but it holds "
                 f"{limit!s:.60}; to limit a function, write Limit(function, bound)"
             )
+    return tuple(limits)
+
+
+def as_limits(limits: Any, stacks: Stacks) -> tuple[Limit, ...]:
+    for limit in (limits := listed_limits(limits)):
         as_criterion(limit.objective, stacks)
         capped = limit.objective.is_norm and not limit.lower
         if capped and not is_traced(limit.bound) and limit.bound < 0:
@@ -37,7 +42,7 @@ def as_limits(limits: Any, stacks: Stacks) -> tuple[Limit, ...]:
                 f"no gain can meet the limit {limit}, since a norm is never negative. "
                 "If the bound is in decibels, give 10 ** (dB / 20)"
             )
-    return tuple(limits)
+    return limits
 
 
 def in_step_with_weights(stacks: Stacks, criteria: list[Objective | None]) -> Stacks:

@@ -17,7 +17,7 @@ from ..model.servo import Servo
 from ..model.structures.parametric import as_block
 from ..model.structures.static import Unstructured
 from ..model.targets.regions import as_region
-from ..objectives.base import Objective, as_objective, map_terms
+from ..objectives.base import Limit, Objective, as_objective, map_terms
 from ..objectives.steps import StepFigure
 from .criteria import as_criterion, as_limits, in_step_with_weights
 from .goals import RegionGoal
@@ -33,8 +33,10 @@ def given_task(
 ) -> Task:
     """Its `init` is the controller, as the gain of the augmented plant."""
     servo = replace(controller, _plant=None) if isinstance(controller, Servo) else None
-    if servo is not None and objective is not None:
-        objective = map_terms(partial(_tracking, servo), as_objective(objective))
+    if servo is not None:
+        tracking = partial(map_terms, partial(_tracking, servo))
+        objective = None if objective is None else tracking(as_objective(objective))
+        limits = [Limit(tracking(x.objective), x.bound, lower=x.lower) for x in limits]
     controller = as_controller(controller, (stacks[0].n_inputs, stacks[0].n_outputs))
     first, controller = in_step(stacks[0], controller, "plant and controller")
     stacks, region = with_dt(stacks, first.dt), as_region(region)

@@ -1,7 +1,9 @@
 """How a design fares on plants that it was not made for."""
 
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from ..engine.ignoring import ignored_alike
 from ..model.arrays import AnyArray, is_traced, namespace, require_gain_shape
 from ..model.plants.sampling import common_dt
 from ..model.plants.stacks import as_plants, stacks_of, unstack, with_dt
+from ..model.servo import Servo
 from ..model.status import Status
 from ..model.structures.compensators import realise
 from ..model.structures.parametric import Parametric
@@ -19,7 +22,9 @@ from ..model.structures.pid import PID
 from ..model.targets.ignored_modes import Ignored
 from ..model.targets.regions import Disc, Region
 from ..model.types import PlantLike
-from ..objectives import Limit
+from ..objectives import Limit, Objective
+from ..objectives.measures import abscissa
+from ..request.criteria import listed_limits
 from ..request.freezing import prepared, recorded
 from ..request.given import given_task
 from ..request.task import Task
@@ -28,6 +33,7 @@ from ..results.limits import MeasuredLimit, measured_limits
 from ..runtime.compiling import compiled
 from ..verdict.fixed_modes import fixed_modes_of
 from ..verdict.judging import judge
+from .worst_case import on_outputs
 
 
 class _Verdicts(NamedTuple):
@@ -61,7 +67,7 @@ jax.tree_util.register_pytree_node(
 
 
 def robustness(
-    design: Design,
+    design: Design | Servo,
     plants: PlantLike,
     region: Region | Disc | None = None,
     *,
@@ -72,8 +78,16 @@ def robustness(
     The region and the limits are the design's own by default. Without any region,
     the loops must be stable. Where the design ignored fixed modes, as many may stay
     outside on each plant, if they are proved fixed there too and none lasts or grows where
-    the design's did not.
+    the design's did not. A `Servo` has no request of its own, and its step figures are
+    those of its own law.
     """
+    if isinstance(design, Servo):
+        return _of_servo(design, plants, region, limits)
+    if not isinstance(design, Design):
+        raise TypeError(
+            f"design must be a Design or a Servo, not a {type(design).__name__}: for a "
+            "controller of your own, pass output_servo(plant, controller)"
+        )
     stacks, controller = stacks_of(as_plants(plants)), design.controller
     require_gain_shape(
         "design", controller.D.shape, (stacks[0].n_inputs, stacks[0].n_outputs)
@@ -82,13 +96,34 @@ def robustness(
     stacks = with_dt(stacks, common_dt(stacks[0].dt, controller.dt, names, free))
     limits = _own_limits(design) if limits is None else limits
     task = given_task(stacks, controller, region or design.region, limits)
-    limits = task.limits
-    task = replace(task, ignored=_ignored(design, task))
-    with prepared(task, design.params) as (precision, task):
-        verdicts, values = precision.deliver(
-            _judge(task, precision.cast(design.params))
-        )
-    return _result(verdicts, measured_limits(recorded(limits, task), values))
+    return _judged(replace(task, ignored=_ignored(design, task)), design.params)
+
+
+def _judged(given: Task, params: Any) -> Robustness:
+    with prepared(given, params) as (precision, task):
+        verdicts, values = precision.deliver(_judge(task, precision.cast(params)))
+    return _result(verdicts, measured_limits(recorded(given.limits, task), values))
+
+
+def _of_servo(
+    servo: Servo,
+    plants: PlantLike,
+    region: Region | Disc | None,
+    limits: Sequence[Limit] | None,
+) -> Robustness:
+    """Limit by limit, since a servo that reads the state shows each another plant."""
+
+    def under(objective: Objective, *asked: Limit) -> Robustness:
+        seen, law = plants, servo
+        if servo._reads_state:
+            objective, seen, law = on_outputs(objective, plants, servo)
+        own = [Limit(objective, x.bound, lower=x.lower) for x in asked]
+        return _judged(given_task(stacks_of(as_plants(seen)), law, region, own), None)
+
+    found = [under(x.objective, x) for x in listed_limits(limits)] or [under(abscissa)]
+    met = reduce(operator.and_, (x.met for x in found))
+    measured = tuple(limit for x in found for limit in x.limits)
+    return _result((met.mean(), met, found[0].margins), measured)
 
 
 def _ignored(design: Design, task: Task) -> tuple[Ignored, ...] | None:

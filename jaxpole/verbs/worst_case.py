@@ -1,7 +1,7 @@
 """The worst that a given controller does, over a list of plants or over ranges."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def worst_case(
     objective, budget = as_objective(objective), _as_budget(max_boxes)
     plant, controller = _as_pair(plant, controller)
     if isinstance(controller, Servo) and controller._reads_state:
-        objective, plant, controller = _on_outputs(objective, plant, controller)
+        objective, plant, controller = on_outputs(objective, plant, controller)
     if isinstance(plant, Family):
         with precision_of(()):
             return worst_of(survey_of(plant, controller, objective=objective), budget)
@@ -93,9 +93,10 @@ def parameter_margin(
             f"parameter_margin needs a Family, but was given a {type(family).__name__}"
         )
     if isinstance(controller, Servo) and controller._reads_state:
-        _, family, controller = _on_outputs(abscissa, family, controller)
+        _, family, controller = on_outputs(abscissa, family, controller)
     with precision_of(()):
-        return margin_of(survey_of(family, controller, region), _as_budget(max_boxes))
+        survey = survey_of(cast(Family, family), controller, region)
+        return margin_of(survey, _as_budget(max_boxes))
 
 
 def _as_budget(max_boxes: Any) -> int | None:
@@ -125,7 +126,7 @@ def _law_of(controller: Any) -> Any:
     return getattr(controller, "controller", controller)
 
 
-def _on_outputs(
+def on_outputs(
     objective: Objective, plant: Any, servo: Servo
 ) -> tuple[Objective, Any, Any]:
     """The same question for a servo that reads the state, put as one of output feedback.

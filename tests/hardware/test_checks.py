@@ -9,7 +9,9 @@ from scipy import signal
 
 import jaxpole as jp
 from jaxpole.cli import main
-from jaxpole.objectives import hinf
+from jaxpole.objectives import hinf, overshoot
+
+from .laws import SERVOS
 
 LAGS = jp.tf(1, [1, 2, 1])
 
@@ -92,6 +94,22 @@ def test_a_long_dead_time_is_checked_exactly_or_not_at_all():
         law.to_c("x")
     model = jp.discretize(jp.delayed(LAGS, 1.04), 1e-5, pade=24)
     assert "x_step" in jp.DigitalController(jp.output_servo(model, 0.1)).to_c("x")
+
+
+@pytest.mark.parametrize("kind", ["observer", "state"])
+def test_the_robustness_of_a_servo_is_that_of_its_own_law(kind):
+    servo = SERVOS[kind]()
+    plants = [servo._plant * k for k in (1, 0.7, 40)]
+    loops = [servo.on(x).loop for x in plants]
+    stable = [np.abs(np.linalg.eigvals(x.A)).max() < 1 for x in loops]
+    assert jp.robustness(servo, plants).met.tolist() == stable == [True, True, False]
+    peaks = [signal.dstep((*x.matrices, 1), n=2000)[1][0].max() for x in loops[:2]]
+    found = jp.robustness(servo, plants, limits=[overshoot() <= 0.1, hinf("Si") <= 9])
+    np.testing.assert_allclose(1 + found.limits[0].values[:2] / 100, peaks, 1e-6)
+    met = [*(x < 1.001 for x in peaks), False]
+    assert found.met.tolist() == met and found.share == np.mean(met)
+    with pytest.raises(TypeError, match="a Design or a Servo"):
+        jp.robustness(servo.controller, plants)
 
 
 def resonant(w):
