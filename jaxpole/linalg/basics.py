@@ -1,6 +1,7 @@
 """Small helpers that every kernel shares."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
@@ -118,6 +119,27 @@ def own_settings() -> Iterator[None]:
 def full_precision(function: Function) -> Function:
     """Under `own_settings`. A rule of `custom_jvp` is traced later, and needs them anew."""
     return own_settings()(function)
+
+
+def traced_once(*static: str) -> Callable[[Function], Function]:
+    """Have JAX keep a kernel's trace, and those of its derivatives, for each shape.
+
+    A request that differs in one goal then traces that goal alone. The kernel may read
+    nothing but its arguments, of which the `static` ones are no arrays.
+    """
+
+    def decorate(kernel: Function) -> Any:
+        kept = jax.jit(kernel, static_argnames=static)
+
+        @functools.wraps(kernel)
+        def call(*given: Any, **named: Any) -> Any:
+            leaves = jax.tree.leaves((given, named))
+            is_traced = any(isinstance(x, jax.core.Tracer) for x in leaves)
+            return (kept if is_traced else kernel)(*given, **named)
+
+        return call
+
+    return decorate
 
 
 def select(condition: Any, chosen: Tree, otherwise: Tree) -> Tree:

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact
 
-from .basics import full_precision
+from .basics import full_precision, traced_once
 from .tolerances import epsilon
 
 
+@traced_once()
 def _eliminate(X: Array, Y: Array) -> tuple[Array, Array]:
     """X^-1 Y, and pivots whose product is det X. A zero pivot is made tiny.
 

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
 from .balance import power_of_two
-from .basics import adjoint, full_precision
+from .basics import adjoint, full_precision, traced_once
 from .determinant import invert
 from .tolerances import epsilon
 
 
+@traced_once()
 def _excess(A: Float[Array, "*batch n n"]) -> Float[Array, "*batch 1"]:
     """A power of two by which to divide a huge or tiny matrix, and 1 for any other.
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .basics import or_one
+from .basics import or_one, traced_once
 from .eigen import eigvals
 from .exponential import step_states
 from .frequency.checks import Estimate
@@ -96,6 +96,7 @@ def _follows(response: Transient, stable: Array) -> Array:
 
 
 @singledispatch
+@traced_once("discrete")
 def swings(system: Realisation, discrete: bool) -> Float[Array, " k"]:
     """The highest peaks of one response, as shares beyond its final value, and a zero."""
     response, t, stable = transient(system, discrete)
@@ -109,6 +110,7 @@ def swings(system: Realisation, discrete: bool) -> Float[Array, " k"]:
 
 
 @singledispatch
+@traced_once("discrete")
 def exits(system: Realisation, discrete: bool, band: Array) -> Float[Array, " k"]:
     """When one response last leaves the band, and what its later swings count for."""
     response, t, stable = transient(system, discrete)
@@ -153,6 +155,7 @@ def at_crossings(response: Transient, t: Array, e: Float[Array, " k"]) -> Array:
 
 
 @singledispatch
+@traced_once("discrete", "points")
 def integrals(
     system: Realisation, discrete: bool, points: int = _POINTS
 ) -> Float[Array, "p m"]:
@@ -171,6 +174,7 @@ def integrals(
 
 
 @singledispatch
+@traced_once("discrete")
 def checked_integrals(system: Realisation, discrete: bool) -> Estimate:
     """`integrals` on a finer grid, with a bound on what missed changes of sign add."""
     value = integrals(system, discrete, _JUDGED_POINTS)

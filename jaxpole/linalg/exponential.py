@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .balance import power_of_two
-from .basics import full_precision, or_one
+from .basics import full_precision, or_one, traced_once
 from .tolerances import epsilon
 
 # So many terms of Taylor's series are exact over this share of the shortest time constant.
@@ -165,6 +165,7 @@ def jaxpole_hold(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
     return hold(A, B, dt)
 
 
+@traced_once("discrete")
 def step_states(
     A: Float[Array, "n n"],
     B: Float[Array, "n m"],

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from .basics import full_precision, or_one, select, squared
+from .basics import full_precision, or_one, select, squared, traced_once
 
 # Columns in a panel. Each panel has its own shapes and compiles apart, hence the limit.
 _PANEL, _MAX_PANELS = 13, 8
@@ -13,6 +13,7 @@ _PANEL, _MAX_PANELS = 13, 8
 Work = tuple[Array, Array]
 
 
+@traced_once()
 def hessenberg_basis(
     A: Float[Array, "n n"], b: Float[Array, " n"]
 ) -> Float[Array, "n n"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .balance import response_scales
-from .basics import AnyArray, namespace
+from .basics import AnyArray, namespace, traced_once
 
 constant = jax.lax.stop_gradient
 
@@ -85,6 +85,7 @@ def about_origin(A: Float[Array, "n n"], discrete: bool) -> Float[Array, "n n"]:
     return A - jnp.eye(len(A), dtype=A.dtype) if discrete else A
 
 
+@traced_once("discrete")
 def balanced(system: Realisation, discrete: bool) -> Realisation:
     """The same response from balanced states, with B and C of one size. Nothing rounds."""
     A, B, C, D = system

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .basics import nudged, or_one, squared
+from .basics import nudged, or_one, squared, traced_once
 from .eigen import eigvals
 from .realisation import about_origin
 from .tolerances import epsilon
@@ -60,6 +60,7 @@ class Stability(NamedTuple):
     """A pole is on the boundary or beyond it, or A is not finite."""
 
 
+@traced_once("discrete")
 def stability(A: Float[Array, "n n"], discrete: bool) -> Stability:
     """Whether every mode of a balanced A dies away, also after a few roundings of A.
 

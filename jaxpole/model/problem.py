@@ -1,6 +1,7 @@
 """What solvers see: a map from parameters to closed loops, all near unit scale."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Complex, Float, PRNGKeyArray
 
-from ..linalg.basics import or_one
+from ..linalg.basics import or_one, traced_once
 from ..linalg.eigen import eigvals, invariant_projector, with_modes_at
 from .loop import plane_origin, through
 from .plants.stacks import Stacks, each, each_plant, own_gains
@@ -92,13 +93,13 @@ class Problem(eqx.Module):
 
     def gain(self, params: Float[Array, " q"]) -> Float[Array, "m p"]:
         """The gain in the caller's units."""
-        return self.structure.gain(params * self.param_units)
+        return _gain(self.structure, params * self.param_units)
 
     def params(self, K: Float[Array, "m p"]) -> Float[Array, " q"]:
         return self.structure.params(K) / self.param_units
 
     def describe(self, params: Float[Array, " q"]) -> Any:
-        return self.structure.describe(params * self.param_units)
+        return _described(self.structure, params * self.param_units)
 
     def cost(self, params: Float[Array, " q"]) -> Float[Array, ""]:
         assert self.objective is not None
@@ -116,8 +117,11 @@ class Problem(eqx.Module):
         ]
 
     def poles(self, params: Float[Array, " q"]) -> Complex[Array, " all"]:
-        loops = self.closed_loops(params)
-        return jnp.concatenate([eigvals(M).ravel() for M in loops])
+        return _poles(self.without_criteria(), params)
+
+    def without_criteria(self) -> "Problem":
+        """What all requests for these plants and this structure have in common."""
+        return replace(self, objective=None, pieces=(), counted=None)
 
     def side_by_side(self) -> tuple[Array, Array, Callable[[Array], Array]]:
         """All plants as one: A, B, and the state feedback that the parameters give."""
@@ -137,6 +141,21 @@ class Problem(eqx.Module):
         """Parameters that give the loop a gain of about 1."""
         ports, q = max(self.structure.shape), self.structure.size
         return jax.random.normal(key, (q,), self.speed.dtype) * (ports / q) ** 0.5
+
+
+@traced_once()
+def _gain(structure: GainMap, params: Float[Array, " q"]) -> Float[Array, "m p"]:
+    return structure.gain(params)
+
+
+@traced_once()
+def _described(structure: GainMap, params: Float[Array, " q"]) -> Any:
+    return structure.describe(params)
+
+
+@traced_once()
+def _poles(problem: Problem, params: Float[Array, " q"]) -> Complex[Array, " all"]:
+    return jnp.concatenate([eigvals(M).ravel() for M in problem.closed_loops(params)])
 
 
 def make_problem(

@@ -5,16 +5,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from ..model.arrays import as_gain, as_numbers, is_traced, namespace
 from ..model.loop import plane_origin
 from ..model.notices import warn
 from ..model.plants.system import System, is_system, static_gain
-from ..model.structures.parametric import ParametricMap, as_block
+from ..model.precision import precision_of
+from ..model.structures.parametric import Parametric, ParametricMap, as_block
 from ..model.structures.pid_form import PIDMap
 from ..model.structures.ranges import require_known
 from ..model.structures.static import Affine, GainMap
+from ..runtime.compiling import compiled
 
 # A controller whose response is missed by more than this share is not of the structure.
 _SAME = 1e-6
@@ -92,6 +93,11 @@ def _responses(system: System, points: np.ndarray) -> np.ndarray:
     return D + C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B[None])
 
 
+@compiled()
+def _controller(family: Parametric, params: Any) -> Any:
+    return family.controller(params)
+
+
 def _fitted(structure: ParametricMap, controller: System, plant: System) -> Any:
     """The params that give this controller's response, by least squares."""
     from scipy.optimize import least_squares
@@ -122,14 +128,18 @@ def _fitted(structure: ParametricMap, controller: System, plant: System) -> Any:
             )
             first["filter_time"] = np.full(len(structure.owners), 1 / np.median(rates))
 
-    with jax.enable_x64(True):
-        flat, unravel = ravel_pytree(
-            jax.tree.map(lambda x: np.asarray(x, float), first)
-        )
-        built = jax.jit(lambda x: family.controller(unravel(x)))
+    with precision_of(()) as precision:
+        frozen = precision.cast(structure.frozen().family)
+        leaves, tree = jax.tree.flatten(first)
+        flat = np.concatenate([np.ravel(x) for x in leaves], dtype=float)
+        ends = np.cumsum([np.size(x) for x in leaves])
+
+        def unravel(x: np.ndarray) -> Any:
+            parts = zip(np.split(x, ends[:-1]), leaves, strict=True)
+            return tree.unflatten([y.reshape(np.shape(own)) for y, own in parts])
 
         def misfit(x: np.ndarray) -> np.ndarray:
-            found = built(x)
+            found = _controller(frozen, unravel(x))
             found = (
                 found
                 if isinstance(found, System)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...linalg.basics import select
+from ...linalg.basics import select, traced_once
 from ...linalg.tolerances import rounding_noise
 from ...model.arrays import as_count, as_scalar
 from ...model.problem import Problem
@@ -87,6 +87,11 @@ class RegionContinuation(RegionSolver):
             raise ValueError(f"closing must be between 0 and 1, not {self.closing}")
 
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
+        if problem.counted:
+            return self._shrunk(problem, region, start)
+        return _shrunk_once(self, problem.without_criteria(), region, start)
+
+    def _shrunk(self, problem: Problem, region: ScaledRegion, start: Start) -> Attempt:
         dtype, size = start.params.dtype, problem.norm / problem.speed
         noise = rounding_noise(start.params) * size
         leading, gap = _first_weighting(start, problem.order)
@@ -147,3 +152,6 @@ class RegionContinuation(RegionSolver):
         end = jax.lax.while_loop(unfinished, shrink, first)
         cost = effort(problem, region, end.value)
         return Attempt(end.best, end.status, end.steps, effort=cost)
+
+
+_shrunk_once = traced_once("self")(RegionContinuation._shrunk)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ...linalg.basics import adjoint, full_precision, squared
+from ...linalg.basics import adjoint, full_precision, squared, traced_once
 from ...linalg.determinant import invert
 from ...linalg.eigen import eig
 from ...linalg.lyapunov import stein
@@ -43,6 +43,7 @@ def _to_circles(edges: list[Edge], depth: Any, M: Array) -> _Map:
     return _Map(point, turn, c, curvature * c / 2)
 
 
+@traced_once()
 def energies(
     loop: Realisation, edges: list[Edge], depth: Any, states: Any
 ) -> Float[Array, " edges"]:
