@@ -21,6 +21,9 @@ runs = [
         "delays",
         "memory",
         "processes",
+        "waiting",
+        "sweeps",
+        "device",
         "runtime",
     )
 ]

@@ -44,14 +44,19 @@ def scripts(rng, n, m):
     return {name: f"import jaxpole as jp; jp.{call}" for name, call in calls.items()}
 
 
-def run(code, cache=None):
-    """The seconds that a new process takes."""
-    # As on a user's machine: with bytecode, and with jaxpole's cache alone.
+def environment(cache=None):
+    """As on a user's machine: with bytecode, and with jaxpole's cache alone."""
     unset = ("JAX_COMPILATION_CACHE_DIR", "JAXPOLE_CACHE", "PYTHONDONTWRITEBYTECODE")
     env = {k: x for k, x in os.environ.items() if k not in unset}
-    env |= {"XDG_CACHE_HOME": cache} if cache else {}
+    return env | ({"XDG_CACHE_HOME": cache} if cache else {})
+
+
+def run(code, cache=None):
+    """The seconds that a new process takes."""
     command = [sys.executable, "-c", code]
-    return timed(partial(subprocess.run, command, check=True, env=env))[1]
+    return timed(partial(subprocess.run, command, check=True, env=environment(cache)))[
+        1
+    ]
 
 
 def first_calls(rounds=3):
@@ -79,7 +84,8 @@ def main():
     first_calls()
     print("sweep of 4-state designs, compiling included", flush=True)
     for count in (4096, 100_000, 1_000_000):
-        run(SWEEP.format(count=count))
+        with tempfile.TemporaryDirectory() as cache:
+            run(SWEEP.format(count=count), cache)
     print()
 
 

@@ -1,10 +1,12 @@
 """A hunt for false successes: python -m benchmarks.soak [DESIGNS] [--accelerator]
 
 The plants are meant to be hard, and their units wild. `--accelerator` runs, on the CPU,
-the code that a GPU would get. It exits with 1 if NumPy refutes any success.
+the code that a GPU would get. With JAXPOLE_ROUTE=numpy nothing is compiled. It exits with 1
+if NumPy refutes any success.
 """
 
 import itertools
+import os
 import sys
 import time
 
@@ -110,7 +112,8 @@ def are_right(call, given, x, K, success):
 
 def soak(name, count, dtype):
     call, sizes, _ = CALLS[name]
-    batch = jax.jit(jax.vmap(lambda *x: ((d := call(*x)).K, d.success)))
+    batch = jax.vmap(lambda *x: ((d := call(*x)).K, d.success))
+    batch = batch if os.environ.get("JAXPOLE_ROUTE") == "numpy" else jax.jit(batch)
     rng, began = np.random.default_rng([*sizes, dtype.itemsize]), time.perf_counter()
     chunks, solved, false = -(-count // CHUNK), 0, 0
     for _ in range(chunks):

@@ -95,8 +95,8 @@ def _follows(response: Transient, stable: Array) -> Array:
     return stable & (jnp.abs(response.final[0, 0]) > half_digits(response.offset))
 
 
-@singledispatch
 @traced_once("discrete")
+@singledispatch
 def swings(system: Realisation, discrete: bool) -> Float[Array, " k"]:
     """The highest peaks of one response, as shares beyond its final value, and a zero."""
     response, t, stable = transient(system, discrete)
@@ -109,8 +109,8 @@ def swings(system: Realisation, discrete: bool) -> Float[Array, " k"]:
     return jnp.where(_follows(response, stable), heights, jnp.inf)
 
 
-@singledispatch
 @traced_once("discrete")
+@singledispatch
 def exits(system: Realisation, discrete: bool, band: Array) -> Float[Array, " k"]:
     """When one response last leaves the band, and what its later swings count for."""
     response, t, stable = transient(system, discrete)
@@ -154,8 +154,8 @@ def at_crossings(response: Transient, t: Array, e: Float[Array, " k"]) -> Array:
     return jnp.append(t[0], jnp.where(crosses, zero, t[1:]))
 
 
-@singledispatch
 @traced_once("discrete", "points")
+@singledispatch
 def integrals(
     system: Realisation, discrete: bool, points: int = _POINTS
 ) -> Float[Array, "p m"]:
@@ -173,8 +173,8 @@ def integrals(
     )
 
 
-@singledispatch
 @traced_once("discrete")
+@singledispatch
 def checked_integrals(system: Realisation, discrete: bool) -> Estimate:
     """`integrals` on a finer grid, with a bound on what missed changes of sign add."""
     value = integrals(system, discrete, _JUDGED_POINTS)

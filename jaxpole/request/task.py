@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..linalg.basics import soft_max
+from ..linalg.basics import soft_max, traced_once
 from ..model.arrays import STATIC, record
 from ..model.loop import Loop, augment, close, plane_origin
 from ..model.plants.delays import DelaySystem
@@ -87,28 +87,8 @@ class Task:
         """The task with its units. They are dear, so do this once, before any loop."""
         if self.units is not None:
             return self
-        plants, structure, goal = jax.lax.stop_gradient(
-            (self.plants, self.structure, self.goal)
-        )
-        if self.state_feedback:
-            units = matrix_units(plants[0], goal.speed(plants[0]))
-        else:
-
-            def frequencies(modes: Array) -> tuple[Array, Array]:
-                if self.ignored is not None:
-                    # As integrators they have no say in the units.
-                    fixed = jnp.concatenate([x.modes.ravel() for x in self.ignored])
-                    gaps = jnp.abs(modes[:, None] + plane_origin(plants[0]) - fixed)
-                    same = gaps <= _SAME_MODE * jnp.abs(modes)[:, None]
-                    modes = jnp.where(jnp.any(same, axis=1), 0, modes)
-                for stack in plants:
-                    if isinstance(exact := exact_of(stack), DelaySystem):
-                        # A dead time sets a loop's pace, well below its model's poles.
-                        spans = each(lambda x: x.matrices.spans, exact)
-                        modes = jnp.append(modes, -1 / jnp.max(spans))
-                return goal.frequencies(plants[0], modes)
-
-            units = loop_units(plants, structure, self.order, frequencies)
+        bare = replace(self, objective=None, limits=(), init=None, seed=None)
+        units = _units(jax.lax.stop_gradient(bare))
         structure = self.structure.tuned_to(units.speed, units.inputs, units.outputs)
         return replace(self, structure=structure, units=units)
 
@@ -234,3 +214,26 @@ class Task:
     def loosened(self, where: Any) -> "Task":
         """As `GainMap.loosened`."""
         return replace(self, structure=self.structure.loosened(where))
+
+
+@traced_once()
+def _units(task: Task) -> Units:
+    plants, goal = task.plants, task.goal
+    if task.state_feedback:
+        return matrix_units(plants[0], goal.speed(plants[0]))
+
+    def frequencies(modes: Array) -> tuple[Array, Array]:
+        if task.ignored is not None:
+            # As integrators they have no say in the units.
+            fixed = jnp.concatenate([x.modes.ravel() for x in task.ignored])
+            gaps = jnp.abs(modes[:, None] + plane_origin(plants[0]) - fixed)
+            same = gaps <= _SAME_MODE * jnp.abs(modes)[:, None]
+            modes = jnp.where(jnp.any(same, axis=1), 0, modes)
+        for stack in plants:
+            if isinstance(exact := exact_of(stack), DelaySystem):
+                # A dead time sets a loop's pace, well below its model's poles.
+                spans = each(lambda x: x.matrices.spans, exact)
+                modes = jnp.append(modes, -1 / jnp.max(spans))
+        return goal.frequencies(plants[0], modes)
+
+    return loop_units(plants, task.structure, task.order, frequencies)
