@@ -11,7 +11,7 @@ from ..model.plants.system import System
 from ..model.servo import Servo
 from ..results.design import Design
 from .families import LISTED, PROVED, Reach, members, surveyed
-from .losses import STABILITY, Finding, findings
+from .losses import DRIFT, STABILITY, Finding, findings, has_its_poles
 from .tables import Table
 
 # A series that follows a schedule no better than this is another law.
@@ -87,6 +87,8 @@ def check(
         holds.append(
             "all that is for the coefficients in double. Rounded to float they keep it"
             + " on the listed and the worst members" * bool(coverage)
+            + f", each target to within {DRIFT:.0%}"
+            * bool(design and design.targets is not None)
             + f", each limit to within {_SLACK:.2%}" * bool(design and design.limits)
             + "".join(f", but {x.text}" for x in misses)
         )
@@ -103,4 +105,5 @@ def _is_same(design: Design, servo: Servo) -> bool:
     if design.controller.dt is None:
         return False
     pairs = zip(design.controller.matrices, servo.controller.matrices, strict=True)
-    return design.schedule is not None or all(np.array_equal(*x) for x in pairs)
+    equal = design.schedule is not None or all(np.array_equal(*x) for x in pairs)
+    return equal and has_its_poles(design, servo.controller)

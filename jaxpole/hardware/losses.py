@@ -34,11 +34,13 @@ from ..verbs.robustness import robustness
 from .holding import held
 
 # A pole has left its target once it is off by this share of it.
-_DRIFT = 0.05
+DRIFT = 0.05
 # A pole is an ignored mode if it is this near.
 _SAME_MODE = 1e-6
 # The time to measure a limit grows with the cube of the states, which dead time adds.
 _MOST_SAMPLES = 400
+# Two characteristic polynomials are one if they agree to this share at these points.
+_SAME_POLYNOMIAL, _PROBES = 1e-4, 1 + 1j * np.array([[1e-4], [1e-2], [1]])
 # The keys of findings. That of a limit is its number.
 STABILITY, REGION = "stability", "region"
 
@@ -89,10 +91,7 @@ def findings(
     if any(isinstance(x, Measured) and x.unstable for x in loops):
         text = "the encirclements do not show the loop to be stable"
         return {STABILITY: Finding(False, text)}
-    poles = [
-        np.linalg.eigvals(np.asarray(getattr(x, "A", np.zeros((0, 0))), float)) + 0j
-        for x in loops
-    ]
+    poles = list(map(_poles, loops))
     if design is not None:
         poles = [_without(x, design, dt) for x in poles]
     found: dict[str | int, Finding] = {STABILITY: _stability(design, loops, poles)}
@@ -113,6 +112,24 @@ def findings(
             excess = float(np.nan_to_num(limit.overshoot, nan=np.inf))
             found[k] = Finding(excess <= slack, repr(limit), excess)
     return found
+
+
+def _poles(loop: System | Measured) -> np.ndarray:
+    return (
+        np.linalg.eigvals(np.asarray(getattr(loop, "A", np.zeros((0, 0))), float)) + 0j
+    )
+
+
+def has_its_poles(design: Design, controller: System) -> bool:
+    """Whether the controller gives the design's first plant the poles that it lists.
+
+    In a file that was edited, it does not. Repeated poles scatter, so the characteristic
+    polynomials are compared instead.
+    """
+    z = _poles(feedback(unstack(design.plant)[0], controller))
+    own = np.atleast_2d(jax.tree.leaves(design.poles)[0])[0]
+    logs = [np.log(np.abs(_PROBES - x)).sum(axis=1) for x in (z, own[np.isfinite(own)])]
+    return bool(np.abs(logs[0] - logs[1]).max() < _SAME_POLYNOMIAL)
 
 
 def _stability(
@@ -137,7 +154,11 @@ def _region(design: Design, z: np.ndarray, dt: float, same: bool) -> Finding:
     poles, own_dt = _in_plane(z, design, dt), design.controller.dt and dt
     excess = concrete_excess(cast(Region, design.region), own_dt, poles)
     if same or excess.max() < 0:
-        return Finding(True, f"the poles are inside {design.region}", excess.max())
+        return Finding(
+            True,
+            f"the {'other ' * design._ignores}poles are inside {design.region}",
+            excess.max(),
+        )
     text = f"poles at {format_poles(poles[excess >= 0])} are outside {design.region}"
     return Finding(False, text, excess.max())
 
@@ -147,7 +168,7 @@ def _targets(design: Design, z: list[np.ndarray], dt: float, same: bool) -> Find
         return Finding(True, "the poles are at their targets")
     drift = max(_drift(design, _in_plane(x, design, dt)) for x in z)
     text = f"the poles are up to {100 * drift:.3g}% off their targets"
-    return Finding(drift <= _DRIFT, text, drift)
+    return Finding(drift <= DRIFT, text, drift)
 
 
 def _in_plane(z: np.ndarray, design: Design, dt: float) -> np.ndarray:

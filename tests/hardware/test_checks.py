@@ -1,6 +1,7 @@
 """What is written as C is what was checked, and the header says no more."""
 
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -69,6 +70,15 @@ def test_the_command_writes_nothing_for_an_unstable_or_a_failed_design(
             assert f"no C is written, because {cause}" in printed.err
             assert not printed.out and not target.exists()
         saved.unlink()
+
+
+def test_a_design_whose_gain_was_changed_is_judged_anew():
+    design = jp.place(np.diag([0.5, 0.6]), [[1.0], [1]], [0.2, 0.3], dt=0.1)
+    assert "the poles are at their targets" in comment(jp.DigitalController(design))
+    changed = replace(design, controller=0.5 * design.controller)
+    with pytest.warns(UserWarning, match="off their targets"):
+        text = comment(jp.DigitalController(changed))
+    assert "LOST: the poles are up to" in text and "are at their" not in text
 
 
 def test_a_law_from_traced_code_says_so_and_is_checked_when_it_is_written():
