@@ -50,15 +50,15 @@ def delayed(system: AnySystemLike | MatrixLike, delays: MatrixLike) -> Any:
             f"delays must be one time, one for each of the plant's {m} input(s), or a "
             f"{p} by {m} matrix, outputs by inputs, but has shape {delays.shape}"
         )
-    given, (plant, delays) = plant, in_one_precision(plant, delays)
+    given = cast(Any, plant)
+    plant, delays = in_one_precision(plant, delays)
     if isinstance(plant, Measured):
         turn = namespace(plant, delays).exp(-1j * plant.omega[:, None, None] * delays)
         return plant.like(plant.matrices._replace(response=plant.response * turn))
     delays = delays if is_traced(delays) else np.asarray(delays)
     # Inside `jit`, even what is made of concrete JAX arrays is traced.
-    reduced = isinstance(plant, System) and not is_traced(
-        namespace(plant).zeros(()), plant
-    )
+    traced = is_traced(plant, namespace(plant).zeros(()))
+    reduced = isinstance(plant, System) and not traced
     join = partial(_with_delays, delays=delays, dt=plant.dt)
     whole = delay_system(join(plant.matrices, reduced=reduced))
     if not len(whole.delays):

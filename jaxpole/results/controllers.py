@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.text import format_poles
+from ..linalg.tolerances import rounding_noise
 from ..model.plants.stacks import is_single, unstack
 from ..model.structures.pid import GAINS, PID
 from ..model.structures.pid_form import LEAST_FILTER, MOST_N, main_loops
@@ -74,6 +75,11 @@ def _idle_integral(design: DesignData) -> str:
         return ""
     poles = design.poles if is_single(design.plant) else design.poles[0]
     poles = np.ravel(poles)[np.isfinite(np.ravel(poles))]
+    # An ignored mode has no part in the loop's pace.
+    for mode in np.asarray(design.fixed_modes) if design._ignores else ():
+        poles = poles[
+            np.abs(poles - mode) > rounding_noise(poles) * np.abs(poles).max(initial=0)
+        ]
     rates = np.sort(np.abs(_rates(poles, design.controller.dt)))
     main = np.unique(main_loops(design.structure.pairs(design.K.shape[0])))
     # The slowest poles may be the integrals' own.

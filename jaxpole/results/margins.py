@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..analysis.minimal import minimal
 from ..analysis.reduction import small_models
 from ..analysis.responses.margins import LoopMargins, margins_of
 from ..analysis.responses.unstable_loops import describe_unstable
@@ -19,6 +20,11 @@ _MAX_STATES, _TOLERANCE = 100, 1e-8
 def margin_rows(design: DesignData) -> list[tuple[str, str]]:
     """A line for each input, with the worst margins over the plants."""
     plants, note = design.plant, "" if is_single(design.plant) else " (worst plant)"
+    if design._ignores:
+        least = [minimal(plant) for plant in unstack(plants)]
+        if all(plant.n_states for plant in least):
+            plants = least[0] if is_single(plants) else tuple(least)
+            note += " (without hidden modes)"
     stacks = stacks_of(plants)
     if max(stack.n_states for stack in stacks) > _MAX_STATES and not has_kind(stacks):
         models = next(small_models(stacks, Region(), _TOLERANCE), None)

@@ -197,3 +197,10 @@ def test_only_a_hidden_mode_leaves_a_response(seen, dt):
     responses = [C @ np.linalg.solve(s - X, B) for X in (A, hidden)]
     np.testing.assert_allclose(*responses, 1e-7)
     np.testing.assert_array_equal(shown, A)
+
+
+def test_the_reports_margins_leave_out_a_hidden_mode():
+    design = jp.place_region(motor(), jp.Region(min_decay=2), ignore_fixed=True)
+    # The loop is K / (s + 1).
+    phase = 180 - np.degrees(np.arccos(1 / design.K.item()))
+    assert f"phase {phase:.3g} deg" in repr(design)

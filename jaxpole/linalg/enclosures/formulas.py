@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
+from jax.ref import AbstractRef
 
 from ..exponential import jaxpole_hold
 from ..jaxprs import bound, evaluate, shapes
@@ -278,7 +279,7 @@ def _cause(operation: JaxprEqn, call: JaxprEqn) -> str:
 
 
 def _is_reference(variable: Any) -> bool:
-    return isinstance(variable.aval, jax.ref.AbstractRef)
+    return isinstance(variable.aval, AbstractRef)
 
 
 def _makes_reference(operation: JaxprEqn) -> bool:

@@ -55,6 +55,6 @@ def _probed(
     n = A.shape[0]
     if not n:
         return D, D
-    resolvent = solve(points[:, None, None] * np.eye(n) - A, np.eye(n))
+    resolvent = solve(-A + points[:, None, None] * np.eye(n), np.eye(n))
     diagonal = resolvent.moved(lambda x: x.diagonal(0, 2, 3)[..., None])
     return C @ resolvent @ B + D, np.ones((1, n)) @ diagonal

@@ -93,7 +93,7 @@ def _hold(A: AnyArray, B: AnyArray, t: float) -> tuple[AnyArray, AnyArray]:
 
 
 @compiled()
-def _traced_hold(A: Array, B: Array, t: Array) -> tuple[Array, Array]:
+def _traced_hold(A: Array, B: Array, t: Array | float) -> tuple[Array, Array]:
     return jax.jit(jaxpole_hold)(A, B, t)
 
 
