@@ -65,6 +65,8 @@ from .solvers.region.gradient_projection import (
 )
 from .solvers.state.deflation import Deflation as Deflation
 from .solvers.state.robust import RobustPlacement as RobustPlacement
+from .verbs.optimal import kalman as kalman
+from .verbs.optimal import lqr as lqr
 from .verbs.place import place as place
 from .verbs.place import place_observer as place_observer
 from .verbs.place_delay import place_delay as place_delay

@@ -293,7 +293,7 @@ def _as_servo(source: Any, track: Any) -> Servo:
             "source must be a Servo, a Loop, or a Design of any verb but place_delay; "
             "for a controller of your own, pass output_servo(plant, controller)"
         )
-    if source._verb == "place_observer":
+    if source._verb in ("place_observer", "kalman"):
         raise TypeError("source is an observer's gain: pass state_servo(plant, K, L)")
     if source.plant is None:
         raise ValueError(

@@ -57,7 +57,15 @@ _LAYOUTS = {
             "note": "_note",
             "ignores": "_ignores",
         },
-        {"verb": "", "note": "", "limits": (), "ignores": False, "coverage": None},
+        {
+            "verb": "",
+            "note": "",
+            "limits": (),
+            "ignores": False,
+            "coverage": None,
+            "riccati": None,
+            "links": None,
+        },
     ),
     "Stats": _Layout(
         Stats,

@@ -11,6 +11,7 @@ from .data import DesignData
 
 FAILURES = tuple(status for status in Status if status > Status.APPROXIMATE)
 _DOUBT = "and there may be no solution"
+_OUTSIDE = "run the same call outside jit and vmap for an error that names it"
 
 
 def advice(design: DesignData, status: Status) -> tuple[str, str]:
@@ -18,7 +19,26 @@ def advice(design: DesignData, status: Status) -> tuple[str, str]:
     regional = design.region is not None
     wider = ["use float64"] * (design.K.dtype == np.float32)
     again = ["try more starts", _other_start(design), _freer(design), _less(design)]
+    weights = {"lqr": ("Q", "R"), "kalman": ("W", "V")}.get(design._verb)
     match status:
+        case Status.INACCURATE | Status.NOT_ASSIGNABLE if weights:
+            cause = "no stabilising solution of the Riccati equation could be confirmed"
+            steps = [
+                *wider,
+                f"see that {weights[0]} takes in each mode on the edge of stability",
+            ]
+        case Status.FIXED_MODE if weights:
+            hidden = "uncontrollable" if design._verb == "lqr" else "unobservable"
+            cause = f"a mode that is not stable is {hidden}"
+            steps = ["take that mode out of the model", more_hardware(design)]
+        case Status.NON_FINITE_INPUT if weights:
+            cause, steps = (
+                "an input holds NaN or infinity",
+                ["check the plant and the weights"],
+            )
+        case Status.INVALID_INPUT if weights:
+            cause = "{} or {} is not symmetric, or not definite".format(*weights)
+            steps = [_OUTSIDE]
         case Status.INACCURATE if regional:
             cause = "the poles of the best gain are not clear of the region's boundary"
             steps = [*wider, "widen the region a little", "pass relax=True"]
@@ -63,9 +83,7 @@ def advice(design: DesignData, status: Status) -> tuple[str, str]:
             example = "a pole without its conjugate, or an s-plane pole beside a dt"
             example = "an empty region" if regional else example
             cause = f"an input is malformed, such as {example}"
-            steps = [
-                "run the same call outside jit and vmap for an error that names it"
-            ]
+            steps = [_OUTSIDE]
     return cause, one_of(*steps)
 
 
@@ -77,7 +95,8 @@ def one_of(*steps: str) -> str:
 
 
 def more_hardware(design: DesignData) -> str:
-    parts = {"place": "an actuator", "place_observer": "a sensor"}
+    parts = dict.fromkeys(("place", "lqr"), "an actuator")
+    parts |= dict.fromkeys(("place_observer", "kalman"), "a sensor")
     return f"add {parts.get(design._verb, 'an actuator or a sensor')}"
 
 

@@ -95,6 +95,8 @@ class DesignData:
     targets: AnyArray | None = None
     region: Region | None = None
     path: Path | None = None
+    riccati: AnyArray | None = None
+    links: AnyArray | None = None
     _status: AnyArray
     _obstacles: AnyArray
     order: int | tuple[int, ...] = field(metadata=STATIC, default=0)

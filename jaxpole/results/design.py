@@ -40,6 +40,8 @@ class Design(DesignData):
     - `cost`: the value of the objective, if there was one
     - `limits`: for each, its `bound`, its `value` on the worst plant, and whether `met`
     - `success`, `status`, and a `message` with the cause of a failure and a next step
+    - `riccati`: from `lqr` and `kalman`, the solution of the Riccati equation
+    - `links`: from `find_sparse`, the labels that were kept or, without labels, the mask
     - `stats`, and the `path` of a flow that was asked to save it
 
     For several plants, `poles`, `error` and `margin` have an entry for each. For a
