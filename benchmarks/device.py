@@ -35,7 +35,7 @@ def pi(times):
 
 
 def calls():
-    """For each name: the maker of a problem, its answer and success, and NumPy's verdict."""
+    """A name, the maker of a problem, its answer with its success, and NumPy's verdict."""
     for name, (make, design, _, is_right, (size, *_)) in VERBS.items():
         yield (
             f"`{name}` {size}",

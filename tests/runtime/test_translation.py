@@ -12,7 +12,6 @@ import pytest
 from jax import lax
 from jax.extend.core import Primitive
 
-from jaxpole.linalg.jaxprs import operations
 from jaxpole.runtime.members import each_member
 from jaxpole.runtime.translation import writer
 from jaxpole.runtime.translation.arrays import Untranslatable, to_numpy, type_of
@@ -87,7 +86,6 @@ def compare(function, *inputs, roundings=64, all_numpy=True):
         ):
             assert_alike(x, to_numpy(y, type_of(aval).dtype), name, roundings)
         np.testing.assert_equal(jax.tree.leaves(arguments), before)
-    return {x.primitive.name for x in operations(code)}
 
 
 def entrywise(x, y):
@@ -96,7 +94,8 @@ def entrywise(x, y):
         "b": "max min eq ne lt le gt ge bitwise_and bitwise_or bitwise_xor",
         "c": "add sub mul div eq ne",
         "f": "add sub mul div rem max min eq ne lt le gt ge pow atan2 nextafter complex",
-        "i": "add sub mul div rem max min eq ne lt le gt ge bitwise_and bitwise_or",
+        "i": "add sub mul div rem max min eq ne lt le gt ge bitwise_and bitwise_or "
+        "shift_left shift_right_arithmetic",
         "u": "add sub mul div rem max min bitwise_xor shift_left shift_right_logical",
     }[kind]
     found = {name: getattr(lax, name)(x, y) for name in names.split()}
@@ -129,6 +128,9 @@ def entrywise(x, y):
         found["power of two"] = lax.reduce_precision(jnp.where(x == x, x, 0), kept, 0)
         found["bits"] = lax.bitcast_convert_type(x, f"u{x.dtype.itemsize}")
         found["more"] = jnp.round(x), jnp.log2(x), x ** jnp.int32(3), x / 1, x**0.5
+        found["searched"] = [
+            jnp.searchsorted(awkward(x.dtype), x, side) for side in ("left", "right")
+        ]
         found["derivative"] = jax.jvp(lambda x: x * x + x, (x,), (y,))
         found["on the line"] = lax.complex(x, jnp.zeros_like(x))
     return found
@@ -139,7 +141,7 @@ def check_entrywise(dtype):
         return entrywise(x, y), lax.map(lambda pair: entrywise(*pair), (x, y))
 
     x, y = np.meshgrid(awkward(dtype), awkward(dtype))
-    return compare(on_arrays_and_scalars, (x.ravel(), y.ravel()))
+    compare(on_arrays_and_scalars, (x.ravel(), y.ravel()))
 
 
 def moves(x, filler):
@@ -175,7 +177,7 @@ def moves(x, filler):
 
 def check_moves(dtype):
     rng = np.random.default_rng(0)
-    return compare(moves, (drawn(rng, (2, 3, 4), dtype, True), dtype(7)))
+    compare(moves, (drawn(rng, (2, 3, 4), dtype, True), dtype(7)))
 
 
 def indexing(x, rows, columns):
@@ -215,9 +217,7 @@ def indexing(x, rows, columns):
 def check_indexing(dtype):
     rng = np.random.default_rng(0)
     indices = rng.integers(-7, 8, (30, 2, 6)).astype(np.int32)
-    return compare(
-        indexing, *((drawn(rng, (4, 3, 5), dtype, True), *x) for x in indices)
-    )
+    compare(indexing, *((drawn(rng, (4, 3, 5), dtype, True), *x) for x in indices))
 
 
 def reductions(x):
@@ -269,10 +269,8 @@ def products(x, y):
 def check_reductions(dtype):
     rng = np.random.default_rng(0)
     x, y, z = (drawn(rng, (2, 5, 3), dtype, spoilt) for spoilt in (False, False, True))
-    names = compare(
-        reductions, (x,), (z,), (np.where(x > 0, z, dtype(0)),), roundings=500
-    )
-    return names | compare(products, (x, y), (z, y * (x > 0)), roundings=500)
+    compare(reductions, (x,), (z,), (np.where(x > 0, z, dtype(0)),), roundings=500)
+    compare(products, (x, y), (z, y * (x > 0)), roundings=500)
 
 
 def factorisations(A):
@@ -312,14 +310,14 @@ def undefined(A):
 
 
 def check_factorisations(dtype):
-    rng, names = np.random.default_rng(0), set()
+    rng = np.random.default_rng(0)
     for shape in ((2, 3, 4), (1, 2), (4, 5, 3, 4)):
-        names |= compare(factorisations, (drawn(rng, shape, dtype),), roundings=5000)
+        compare(factorisations, (drawn(rng, shape, dtype),), roundings=5000)
     A = drawn(rng, (20, 3, 4), dtype)
     spoilt = (
         np.where(np.eye(3, 4) * (A[:, :1, :1].real > 0), x, A) for x in (np.nan, np.inf)
     )
-    return names | compare(undefined, *((x,) for x in (*spoilt, 0 * A)))
+    compare(undefined, *((x,) for x in (*spoilt, 0 * A)))
 
 
 def flow(x, count):
@@ -367,7 +365,9 @@ def flow(x, count):
             buffers=lambda state: state[1],
         ),
         "members": jax.vmap(partial(each_member, halved), (0, None))(x, count),
-        "unbatched": eqxi.nonbatchable(x),
+        "guarded": eqxi.nontraceable(
+            eqxi.nondifferentiable_backward(eqxi.nonbatchable(x))
+        ),
         # It runs its `solve`, whatever the product is.
         "solve": lax.custom_linear_solve(
             lambda y: x[0] * y, x[1], lambda _, y: y / x[2]
@@ -377,7 +377,7 @@ def flow(x, count):
 
 def check_flow(dtype):
     x = drawn(np.random.default_rng(0), (3, 2), dtype)
-    return compare(flow, *((x, np.int64(count)) for count in (-1, 0, 1, 2, 9)))
+    compare(flow, *((x, np.int64(count)) for count in (-1, 0, 1, 2, 9)))
 
 
 def random(words, dtype):
@@ -395,7 +395,7 @@ def random(words, dtype):
 
 def check_random(dtype):
     words = np.array([[0, 0], [2**32 - 1, 5], [7, 2**31]], np.uint32)
-    return compare(partial(random, dtype=dtype), *((x,) for x in words), roundings=500)
+    compare(partial(random, dtype=dtype), *((x,) for x in words), roundings=500)
 
 
 CHECKS = [
@@ -408,13 +408,22 @@ CHECKS = [
 ]
 
 
-def test_every_rule_does_what_xla_does(subtests):
+def test_every_rule_does_what_xla_does(subtests, monkeypatch):
     tried = set()
+
+    def noted(name, write, *operands, **parameters):
+        if (found := write(*operands, **parameters)) is not None:
+            tried.add(name)
+        return found
+
+    for name, rule in list(RULES.items()):
+        noting = rule._replace(write=partial(noted, name, rule.write))
+        monkeypatch.setitem(RULES, name, noting)
     for check, dtype in CHECKS:
         with subtests.test(check.__name__, dtype=np.dtype(dtype).name):
-            tried |= check(dtype)
-    # Some versions of JAX have no such operation, or make it only inside a derivative.
-    assert set(RULES) - tried <= {"log2", "empty", "empty2", "copy", "select_if_vmap"}
+            check(dtype)
+    # Each of these belongs to some versions of JAX only.
+    assert set(RULES) - tried <= {"log2", "empty", "empty2", "le_to"}
 
 
 @pytest.mark.parametrize("check", [check_moves, check_indexing, check_flow])

@@ -32,8 +32,9 @@ _EXPRESSIONS = {
     "or": ("{0} | {1}", "biu"),
     "xor": ("{0} ^ {1}", "biu"),
     "not": ("~{0}", "biu"),
-    "shift_left": ("{0} << {1}", "u"),
+    "shift_left": ("{0} << {1}", "iu"),
     "shift_right_logical": ("{0} >> {1}", "u"),
+    "shift_right_arithmetic": ("{0} >> {1}", "i"),
     "real": ("{0}.real", "c"),
     "imag": ("{0}.imag", "c"),
     "is_finite": ("np.isfinite({0})", "f"),
@@ -184,11 +185,40 @@ def _same(w: Writer, type: Type, x: Value) -> Value:
     return x
 
 
-@rule("nonbatchable")
-def _unbatched(
-    w: Writer, type: Type, x: Value, *, msg: str, allow_constant_across_batch: bool
+@rule("nonbatchable", "nontraceable", "nondifferentiable_backward")
+def _guarded(
+    w: Writer,
+    type: Type,
+    x: Value,
+    *,
+    name: str = "",
+    msg: str = "",
+    symbolic: bool = False,
+    allow_constant_across_batch: bool = False,
 ) -> Value:
+    """With these equinox forbids a transformation, and none is still to come."""
     return x
+
+
+def _in_total_order(
+    name: str, w: Writer, type: Type, x: Value, y: Value
+) -> Value | None:
+    if x.dtype.kind == "f":
+        places = np.dtype(f"i{x.dtype.itemsize}")
+        x, y = (
+            entrywise(w, "{0}({1}, {2})", places, _place, z, places) for z in (x, y)
+        )
+    return _tabled(name, w, type, x, y)
+
+
+def _place(x: Any, dtype: np.dtype) -> Any:
+    """An integer that rises with x, from minus NaN through both zeros to NaN."""
+    bits = x.view(dtype)
+    return bits ^ (bits >> 8 * dtype.itemsize - 1 & np.iinfo(dtype).max)
+
+
+for _name in ("lt", "le"):
+    rule(f"{_name}_to")(functools.partial(_in_total_order, _name))
 
 
 @rule("conj")
