@@ -4,6 +4,7 @@ Each is switched off in turn. `benchmarks.processes` measures the disk cache.
 """
 
 import os
+import pickle
 from contextlib import nullcontext
 from functools import partial
 from unittest.mock import patch
@@ -27,8 +28,8 @@ def alone(plants):
     return first, median_time(lambda: list(map(REGIONAL, plants[:64])), 5) / 64
 
 
-def without_options(code, _):
-    return machine_code.packed(machine_code.lower(code).compile())
+def without_options(job, _):
+    return machine_code.packed(machine_code.lower(pickle.loads(job)).compile())
 
 
 def in_a_batch(plants):
@@ -44,7 +45,7 @@ def main():
         "machine code": (alone, patch.dict(os.environ, JAXPOLE_ROUTE="numpy")),
         "the compiler's options": (
             alone,
-            patch.object(background, "compile_elsewhere", without_options),
+            patch.object(background, "compile_job", without_options),
         ),
         "the single kernel": (in_a_batch, patch.object(fusing, "_TESTED", False)),
     }

@@ -80,7 +80,7 @@ def soft_max(x: Float[Array, " k"], softness: float = 0.0) -> Float[Array, ""]:
 def places_of(marked: Bool[Array, " k"], size: int) -> Int[Array, " size"]:
     """The first marked indices, padded with 0.
 
-    In JAX 0.12.1, `jnp.nonzero` is an operation that `each_member` cannot lower.
+    In JAX 0.12, `jnp.nonzero` is an operation of its own, which no single kernel can hold.
     """
     index, slots = (
         jnp.arange(len(marked)),

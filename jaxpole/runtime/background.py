@@ -17,9 +17,8 @@ from typing import Any
 
 import jax
 
-from ..linalg.jaxprs import Code
 from . import machine_code
-from .shipping import shipped
+from .speedups import drop
 
 # How far the compiler's process yields to the caller's.
 _NICENESS = 10
@@ -51,7 +50,10 @@ class _Queue:
                     self.thread = None
                     return
                 job = self.jobs.pop()
-            job()
+            try:
+                job()
+            except Exception as error:
+                drop("some of its machine code", error)
 
     def finish(self) -> None:
         if thread := self.thread:
@@ -74,11 +76,11 @@ def is_closing() -> bool:
     return _QUEUE.closed
 
 
-def compile_elsewhere(code: Code, settings: dict[str, Any]) -> Any:
-    """As `machine_code.packed`, from another process; None if that could not be had."""
+def compile_job(job: bytes, settings: dict[str, Any]) -> Any:
+    """Shipped code as `machine_code.packed`, from another process; None if that failed."""
     # In a frozen program, or one that embeds Python, this is that program itself.
     is_python = Path(sys.executable or "").name.lower().startswith("python")
-    if not is_python or not machine_code.serializer() or not (job := shipped(code)):
+    if not is_python or not machine_code.serializer():
         return None
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),

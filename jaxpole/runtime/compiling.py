@@ -9,8 +9,9 @@ from typing import Any
 import jax
 
 from ..linalg.basics import Function, full_precision
+from .forms import settings
 from .members import run_with
-from .programs import Program, settings
+from .programs import Program
 from .progress import working
 from .snapshots import Snapshot
 

@@ -16,7 +16,7 @@ from jax.experimental.compilation_cache import compilation_cache
 import jaxpole as jp
 from jaxpole.model.precision import precision_of
 from jaxpole.objectives import Limit, gain_norm
-from jaxpole.runtime import cache, compiling, machine_code, programs, speedups
+from jaxpole.runtime import cache, compiling, forms, machine_code, speedups
 from jaxpole.runtime.compiling import compiled
 from jaxpole.runtime.devices import Schedule
 from jaxpole.runtime.members import each_member
@@ -171,7 +171,7 @@ def test_a_change_to_a_familys_large_matrix_is_seen(folder):
 def test_a_translation_is_kept_too(folder, monkeypatch):
     monkeypatch.setenv("JAXPOLE_ROUTE", "")
     afresh()
-    monkeypatch.setattr(programs.Program, "_trace", None)
+    monkeypatch.setattr(forms.Forms, "trace", None)
     np.testing.assert_array_equal(afresh(abs, -2 * X), 2 * X)
 
 

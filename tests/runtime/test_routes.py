@@ -12,7 +12,7 @@ import pytest
 import jaxpole as jp
 from jaxpole.model.precision import precision_of
 from jaxpole.objectives import hinf, param
-from jaxpole.runtime import background, compiling, members, programs
+from jaxpole.runtime import background, compiling, forms, members, programs
 from jaxpole.runtime.compiling import compiled
 from tests import judge
 
@@ -65,7 +65,7 @@ def test_a_batch_and_a_derivative_start_at_once_and_are_traced_once(monkeypatch)
     for masses in (np.array([1.0, 3.0]), np.array([2.0, 5.0])):
         np.testing.assert_allclose(jax.vmap(stiffness)(masses), 2 * masses, 1e-5)
         np.testing.assert_allclose(jax.grad(stiffness)(masses[0]), 2, 1e-5)
-        monkeypatch.setattr(programs.Program, "_trace", None)
+        monkeypatch.setattr(forms.Forms, "trace", None)
         monkeypatch.setattr(members, "_traced", None)
 
 

@@ -411,7 +411,7 @@ CHECKS = [
 def test_every_rule_does_what_xla_does(subtests, monkeypatch):
     tried = set()
 
-    def noted(name, write, *operands, **parameters):
+    def noted(name, write, /, *operands, **parameters):
         if (found := write(*operands, **parameters)) is not None:
             tried.add(name)
         return found
