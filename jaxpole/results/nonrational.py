@@ -70,7 +70,7 @@ def _rows(design: DesignData) -> list[np.ndarray]:
 
 
 def margin_is_a_bound(design: DesignData) -> bool:
-    """With dead time, whether a bound on the far roots sets it, and no root that is known."""
+    """With dead time, whether a bound on the far roots sets it, and no known root."""
     if design.region is None or not plants_of(design, DelaySystem):
         return False
     abscissa = -np.min(np.asarray(design.margin)) - design.region.min_decay

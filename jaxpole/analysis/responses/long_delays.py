@@ -183,7 +183,6 @@ def swept(loop: Folded, port: int, angles: Angles, dt: float) -> Swept:
     delay = np.min(lags / rates, initial=dt if T[-1].real >= 0.5 else np.inf)
     none = np.inf if T[-1].real > 0.5 else 0.0
     first_fall = rates[falls][0] if falls.any() else none
-    crossed = Crossovers(
-        np.append(factors, np.inf), np.append(lags, np.nan), delay, first_fall
-    )  # pyright: ignore
+    padded = np.append(factors, np.inf), np.append(lags, np.nan)
+    crossed = Crossovers._make([*padded, delay, first_fall])
     return Swept(crossed, np.abs(1 - T).max(), np.append(changes, 0))

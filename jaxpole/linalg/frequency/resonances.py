@@ -185,7 +185,7 @@ def filled(omega: AnyArray, response: AnyArray, unstable: AnyArray) -> Filled:
     added = xp.where(inside[..., None], added, G[-1]).reshape(-1, G.shape[1])
 
     left_out = owns & ~xp.any(gaps[:, None] == chosen, axis=1)
-    hidden = _hidden(*fixed((omega, G)), humps, misfit, noise[..., 0], left_out)
+    hidden = _hidden(fixed(omega), fixed(G), humps, misfit, noise[..., 0], left_out)
     order = xp.argsort(between, stable=True)
     measured = xp.argsort(order)[:count].astype(np.int32)
     return Filled(

@@ -38,7 +38,7 @@ def _rates(
     rates = _rounded(signals[:, :n] @ moved, abs(signals[:, :n]) @ abs(moved))
     if not len(ports):
         return plant, rates
-    sources = xp.hstack([C, D])[p + ports]
+    sources = xp.hstack([C, D])[p:][ports]
     plant, sources = _rates(plant, sources, improper, depth + 1)
     (A, B, C, D), added = plant.core, ((0, 0), (0, len(ports)))
     C, D = xp.vstack([C, sources[:, :n]]), xp.vstack([D, sources[:, n:]])
