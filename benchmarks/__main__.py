@@ -17,6 +17,7 @@ runs = [
         "families",
         "soak",
         "soak_tuned",
+        "soak_measured",
         "tuning",
         "delays",
         "memory",

@@ -44,6 +44,8 @@ def main(total=500):
     for k in range(total):
         points = POINTS[len(POINTS) * k // total]
         resolved, found = outcomes(np.random.default_rng(k), points)
+        if found.get("unstable") or found.get("over"):
+            print(f"plant {k}: {found}", flush=True)
         tally.update((points, resolved, name) for name, x in found.items() if x)
     names = "plants", "successes", "unstable", "over"
     print("| points | resolved | plants | successes | unstable | S over by 10% |")

@@ -74,6 +74,14 @@ def test_sparse_points_never_understate_a_resonance():
             assert allowed[near].max() > 0.8 * abs(plant.at(omega))
 
 
+def test_a_resonance_in_one_gap_with_its_zeros_is_found():
+    plant = drive((121.6, 0.001))
+    plant = plant._replace(num=30 * pair(117.5, 0.001))
+    filled = plant.measured(50).filled
+    near = np.abs(np.log(filled.omega / 121.6)) < 0.1
+    assert np.abs(filled.response[near]).max() > abs(plant.at(121.6))
+
+
 def test_a_resonance_of_unknown_height_is_named():
     sweep = drive((560, 0.001)).measured(POINTS, 0.04, np.random.default_rng(0))
     found = jp.loop_margins(sweep, 1e-3 * jp.tf([1e4], [1, 100]))

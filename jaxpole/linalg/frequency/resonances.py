@@ -17,7 +17,10 @@ _NEARBY, _SMOOTH, _EXPLAINED = 32, 0.003, 0.02
 # The quartiles of a noise floor are within this factor.
 _LEVEL = 4.0
 # Points that do not bound a resonance's damping are taken to hide no less than this.
-LEAST_DAMPING = 1e-4
+_LEAST_DAMPING = 1e-4
+# A hump that no resonance explains may hide one of this damping, half a gap away. Unless
+# it is taller than a resolved resonance's, its misfit must be over the last figure too.
+_HIDDEN_DAMPING, _TALL, _PLAIN = 5e-4, 0.25, 0.03
 # A resonance whose half width is over so many gaps needs no further points.
 _RESOLVED = 1.5
 # Points further apart than this factor tell nothing of what lies between them.
@@ -97,7 +100,9 @@ def _last_signal(
     return xp.where(noisy, last, len(gaps))
 
 
-def _found(fits: Fits, noise: AnyArray, error: AnyArray) -> Float[AnyArray, "g e"]:
+def _found(
+    fits: Fits, noise: AnyArray, error: AnyArray, humps: AnyArray
+) -> Float[AnyArray, "g e"]:
     """The trace that a sharp pole in each gap leaves in the points; 0 if there is none."""
     xp, (windows, pole, _, misfit) = namespace(fits), fits
     near = (xp.abs(pole.real) < 0.6 + error) & (xp.abs(pole.imag) < _RESOLVED)
@@ -106,7 +111,8 @@ def _found(fits: Fits, noise: AnyArray, error: AnyArray) -> Float[AnyArray, "g e
     # One wild point is no resonance, so it is the second nearest that must show it.
     second = xp.sort(xp.abs(windows.x - pole), axis=-1)[..., 1:2]
     trace = xp.abs(windows.numerator(pole, pole)) / second
-    fitting = misfit <= xp.maximum(_SURE * noise, _EXPLAINED * xp.minimum(trace, 1))
+    shown = xp.maximum(trace, xp.maximum(humps[1:], humps[:-1])[..., None])
+    fitting = misfit <= xp.maximum(_SURE * noise, _EXPLAINED * xp.minimum(shown, 1))
     clear = trace > xp.maximum(2 * _SURE * xp.maximum(noise, misfit), _SMOOTH)
     return xp.where(near & fitting & clear & (error < 0.5), trace, 0)[..., 0]
 
@@ -119,7 +125,7 @@ def _along(
     # The points tell an unstable resonance only if the plant is said to have one.
     side = xp.where((pole.imag < -error) & (unstable >= 2), -1, 1).astype(error.dtype)
     most = xp.maximum(xp.abs(pole.imag) + error, 1e-6)
-    floor = xp.minimum(LEAST_DAMPING / windows.width, most / 2)
+    floor = xp.minimum(_LEAST_DAMPING / windows.width, most / 2)
     least = xp.maximum(side * pole.imag - error, floor)
     turns = np.linspace(-1, 1, _ADDED, dtype=error.dtype)
     x = pole.real + least * xp.sinh(turns * xp.arcsinh(1 / least))
@@ -143,9 +149,11 @@ def _hidden(
     widths = xp.log(omega[1:] / omega[:-1])[:, None]
 
     def in_gaps(humps: AnyArray) -> AnyArray:
-        spoilt = misfit > xp.maximum(loud, _EXPLAINED * xp.minimum(humps, 1))
+        allowed = xp.where(humps > _TALL, _EXPLAINED * xp.minimum(humps, 1), _PLAIN)
+        spoilt = misfit > xp.maximum(loud, allowed)
         unexplained = (humps > 2 * loud) & (spoilt | left_out[:, None])
-        return -xp.expm1(-xp.where(unexplained, humps, 0)) * widths / LEAST_DAMPING
+        trace = -xp.expm1(-xp.where(unexplained, humps, 0))
+        return trace * widths / 2 / _HIDDEN_DAMPING
 
     before, after = in_gaps(humps[1:]), in_gaps(humps[:-1])
     lift = xp.maximum(xp.pad(before, ((1, 0), (0, 0))), xp.pad(after, ((0, 1), (0, 0))))
@@ -167,7 +175,7 @@ def filled(omega: AnyArray, response: AnyArray, unstable: AnyArray) -> Filled:
     fits, humps, gaps = local_fits(omega, G), _humps(*fixed((omega, G))), points[:-1]
     noise, misfit = _noise(fixed(fits), humps), fits.misfit[..., 0]
     error = _SURE * fits.spread * xp.maximum(fits.misfit, noise)
-    trace = _found(fixed(fits), noise, error)
+    trace = _found(fixed(fits), noise, error, humps)
 
     # Of the entries, the one that tells a pole best; and of two gaps, the nearer one.
     entry = xp.argmin(xp.where(trace > 0, error[..., 0], xp.inf), axis=1)
