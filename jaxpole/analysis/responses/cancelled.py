@@ -10,6 +10,8 @@ from ..minimal import minimal
 
 # A cancelled integrator is moved left by this share of the loop's slowest other pace.
 _LEAK = 1e-6
+# A pole's error, as a share of the fastest.
+_ROUNDING = 1e-12
 
 
 def _as_rational(system: System | DelaySystem) -> System:
@@ -19,13 +21,19 @@ def _as_rational(system: System | DelaySystem) -> System:
 
 def _poles(system: System) -> np.ndarray:
     poles = np.linalg.eigvals(np.asarray(system.A, float)).astype(complex)
-    return np.where(np.abs(poles) > 1e-12 * np.abs(poles).max(initial=0), poles, 0)
+    rounding = _ROUNDING * np.abs(poles).max(initial=0)
+    # Rounding splits a double pole at zero by far more, but leaves its sum.
+    split = np.abs(poles) <= rounding / _ROUNDING**0.5
+    at_zero = (
+        split if abs(poles[split].sum()) <= rounding else np.abs(poles) <= rounding
+    )
+    return np.where(at_zero, 0, poles)
 
 
 def _lasting_modes(system: System) -> np.ndarray:
     poles = _poles(system)
     decay = -np.real(poles) if system.dt is None else 1 - np.abs(poles)
-    return poles[decay <= 1e-12 * np.abs(poles).max(initial=0)]
+    return poles[decay <= _ROUNDING * np.abs(poles).max(initial=0)]
 
 
 def cancelled_modes(system: System | DelaySystem) -> np.ndarray:
