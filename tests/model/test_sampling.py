@@ -152,6 +152,7 @@ def through_a_servo(dt):
         lambda dt: jp.feedback(lag(dt), lag(0.1)).A,
         lambda dt: jp.output_servo(lag(0.1), lag(dt)).loop.A,
         through_a_servo,
+        lambda dt: (jp.Measured([1, 2, 3], [3, 2, 1], dt=0.1) * lag(dt)).response,
         lambda dt: jp.worst_case(abscissa, [lag(0.1), lag(dt)], 0.1).value,
         lambda dt: jp.worst_case(abscissa, lag(0.1), lag(dt)).value,
     ],

@@ -25,7 +25,8 @@ def elementary(x):
         [
             *(getattr(jnp, name)(a * b) for name in unary.split()),
             *(f(a - b) for f in (jnp.abs, jnp.tanh, jnp.arctan, jax.nn.sigmoid)),
-            *(f(a / 3 - b / 4) for f in (jnp.arcsin, jnp.arccos)),
+            *(f(a / 3 - b / 4) for f in (jnp.arcsin, jnp.arccos, jnp.arctanh)),
+            *(f(a + 2 * b) for f in (jnp.log2, jnp.arcsinh, jnp.arccosh)),
             *(
                 a**b,
                 a**-3,

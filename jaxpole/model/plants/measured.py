@@ -24,7 +24,7 @@ from ..notices import warn
 from ..precision import in_one_precision
 from .arithmetic import conforming
 from .nonrational import NonRational
-from .sampling import UNSPECIFIED, as_dt, common_dt, time_domain
+from .sampling import UNSPECIFIED, agreement, as_dt, common_dt, time_domain
 from .system import ForeignSystem, System
 
 # Integrators are read from the slope over this factor in frequency. A lag with less than
@@ -210,6 +210,8 @@ class Measured(NonRational):
         response = (
             own.of(factor) @ own.response if after else own.response @ own.of(factor)
         )
+        if other.n_states and (in_step := agreement(self.dt, other.dt)) is not None:
+            response = in_step * response
         unstable, integrators = _lasting_poles(factor.A, self.dt is not None)
         return self.like(
             own._replace(response=response),
