@@ -63,6 +63,8 @@ def test_a_sweep_keeps_its_code_and_sees_a_changed_global(monkeypatch, tmp_path,
         np.testing.assert_allclose(found, SCALE.sum() * x)
         return set(map(id, compiling.programs.values()))
 
+    if jax.config.jax_compilation_cache_dir:
+        pytest.skip("code from JAX's own cache is not kept again")
     monkeypatch.setenv("JAXPOLE_ROUTE", route)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(compiling, "programs", {})

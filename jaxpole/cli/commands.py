@@ -149,7 +149,8 @@ def _place(cases: list[Case], options: Namespace) -> Design:
         raise ValueError(
             f"{[*options.plants, 'the plant'][0]} comes with no poles: give --poles"
         )
-    request = _request(cases, options, POLE_SOLVERS) | {"rtol": options.rtol}
+    request = _request(cases, options, POLE_SOLVERS)
+    request |= {"rtol": options.rtol, "plane": options.plane}
     plant, solver = request["plant"], request["solver"]
     state_feedback = (
         isinstance(plant, api.System)

@@ -172,6 +172,11 @@ def _parser() -> _Parser:
     place = commands.add_parser("place", help="put the poles at points")
     add = place.add_argument
     add("--poles", nargs="+", help="such as -1 -2+3j -2-3j, or -2+-3j for the pair")
+    add(
+        "--plane",
+        choices=["z"],
+        help="the poles are meant as they stand, though unstable",
+    )
     add("--rtol", type=float, default=1e-3, help="the relative error that passes")
     add(
         "--approximate",

@@ -211,8 +211,12 @@ def _measured(
             raise ValueError(f"the dead time takes over {_MOST_SAMPLES} samples")
     objective = running_objective(limit, design, cast(float, controller.dt), weights)
     limits = (replace(limit, objective=objective),)
+    fixed = np.asarray(design._obstacles)
+    if design.controller.dt is None:
+        with np.errstate(invalid="ignore"):
+            fixed = np.exp(fixed * controller.dt)
     running = replace(
-        design, controller=controller, limits=limits, region=None, _ignores=False
+        design, controller=controller, limits=limits, region=None, _obstacles=fixed
     )
     return replace(limit, values=robustness(running, plants).limits[0].values)
 

@@ -229,3 +229,11 @@ def test_a_scripts_line_is_quoted_as_it_stands(write, capsys):
         "A depends on line 1, 'm=1; dt=f(m); A=dt; B=1': f is"
         in capsys.readouterr().err
     )
+
+
+def test_unstable_discrete_targets_need_a_flag(write, capsys):
+    arguments = ["place", write(PLANT | {"dt": 0.1}), "--poles", "-2", "-3"]
+    assert main(arguments) == 2 and "--plane z" in " ".join(
+        capsys.readouterr().err.split()
+    )
+    assert main([*arguments, "--plane", "z"]) == 0

@@ -45,6 +45,14 @@ def coupled(k):
     return jp.System(A, [[1, 0], [0, 1], [1, 1]], [[1, 0, 1], [0, 1, 0]], k * np.eye(2))
 
 
+def in_series(k):
+    valve, pipe = (
+        jp.delayed(jp.tf(k, [1, 1]), 0.13),
+        jp.delayed(jp.tf([1, 2], [1, 3]), 0.2),
+    )
+    return pipe * valve * jp.delayed(jp.tf(1, [1, 0]), 0.04)
+
+
 PLANTS = {
     "inputs": lambda k: jp.delayed(coupled(k), [0.25, 0]),
     "entries": lambda k: jp.delayed(coupled(k), [[0.1, 0.37], [0.52, 0]]),
@@ -54,6 +62,7 @@ PLANTS = {
     "sums": lambda k: (
         k * jp.delayed(jp.tf(1, [1, 1]), 0.25) - jp.delayed(2 * k, 0.1) + k
     ),
+    "series": in_series,
     "integrals": lambda k: jp.add_integrators(jp.delayed(coupled(k), 0.2)),
     "terms": lambda k: jp.DelaySystem(-k, [[[1.0]], [[2.0]]], delays=[0, 0.33]),
 }
@@ -78,6 +87,12 @@ def test_a_traced_plant_has_the_samples_of_a_concrete_one(name):
     with jax.enable_x64():
         traced = jp.System(*map(np.asarray, jax.jit(matrices)(0.7)))
     np.testing.assert_allclose(step(traced), step(jp.System(*matrices(0.7))), 0, 1e-12)
+
+
+def test_dead_times_in_series_add():
+    whole = jp.delayed(jp.tf([0.7, 1.4], [1, 4, 3, 0]), 0.37)
+    found, expected = (step(jp.discretize(x, 0.1)) for x in (in_series(0.7), whole))
+    np.testing.assert_allclose(found, expected, 0, 1e-12)
 
 
 def test_it_has_derivatives_in_single_precision_too():

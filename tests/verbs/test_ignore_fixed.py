@@ -204,3 +204,12 @@ def test_the_reports_margins_leave_out_a_hidden_mode():
     # The loop is K / (s + 1).
     phase = 180 - np.degrees(np.arccos(1 / design.K.item()))
     assert f"phase {phase:.3g} deg" in repr(design)
+
+
+def test_sampling_does_not_count_an_ignored_mode_against_a_limit():
+    plant = jp.System(np.diag([-1.0, 0]), [1, 0], [1, 0])
+    limits = [jp.objectives.hinf("S") <= 1.5]
+    design = jp.place_region(
+        plant, jp.Region(2), limits=limits, ignore_fixed=True, starts=1
+    )
+    assert not jp.DigitalController(design, dt=1e-3).lost

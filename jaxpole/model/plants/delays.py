@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -116,6 +116,10 @@ class DelaySystem(NonRational):
         if isinstance(other, NonRational) and not isinstance(other, DelaySystem):
             return NotImplemented
 
+        fed = [_fed_by_one_delay(x) for x in (self, other)]
+        if None not in fed:
+            return _joined(partial(_with_delays_first, fed), self, other)
+
         def product(own: Delayed, other: Delayed) -> Delayed:
             # Two single loops commute, and so the dead time stays at the input.
             commutes = own.shape == other.shape == (1, 1) and not len(other.delays)
@@ -193,6 +197,26 @@ def _joined(join: Callable[..., Delayed], *systems: Any) -> DelaySystem:
     if is_traced(system) and all(outlines := list(map(outline_of, systems))):
         return outlined(system, join(*outlines))
     return system
+
+
+def _fed_by_one_delay(system: Any) -> int | None:
+    """For a single loop whose dead time is all at its input, the last of its delays."""
+    outline = outline_of(system) if isinstance(system, DelaySystem) else None
+    if outline is None or outline.shape != (1, 1):
+        return None
+    _, B, C, D = outline.core
+    fed = np.flatnonzero(B.any(axis=0) | (D[0] != 0))
+    return int(fed[0]) if len(fed) == 1 and fed[0] and not C[1:].any() else None
+
+
+def _with_delays_first(fed: list[Any], *factors: Delayed) -> Delayed:
+    """Single loops commute, and a dead time between states could not be sampled."""
+    waits, rests = [], []
+    for k, ((A, B, C, D), delays, *_) in zip(fed, factors, strict=True):
+        links = namespace(D).vstack([np.eye(1, len(D), k, D.dtype), D[1:]])
+        waits.append(Delayed(gain_of(links), delays))
+        rests.append(Realisation(A, B[:, k : k + 1], C[:1], D[:1, k : k + 1]))
+    return reduce(Delayed.then, [*waits, *rests])
 
 
 def _total(own: Delayed, other: Delayed) -> Delayed:
