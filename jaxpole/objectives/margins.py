@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..linalg.basics import or_one, soft_max
 from ..linalg.frequency.checks import Estimate, checked_peak_gain
 from ..linalg.frequency.crossovers import Crossovers, checked_crossovers, crossovers
-from ..linalg.frequency.scaled import scaled_gains
+from ..linalg.frequency.scaled import rounded_gain, scaled_gains
 from ..linalg.frequency.scans import peak_gains
 from ..linalg.realisation import Realisation
 from ..model.arrays import MatrixLike, as_count
@@ -172,7 +172,7 @@ class DiskMargin(Objective):
 
     def pieces(self, loop: Loop) -> Array:
         system, discrete, blocks = self._system(loop)
-        gains = peak_gains(system, discrete, partial(scaled_gains, blocks=blocks))
+        gains = peak_gains(system, discrete, partial(rounded_gain, blocks=blocks))
         return jnp.where(gains > 0, 1 / jnp.where(gains > 0, gains, 1), jnp.inf)
 
     def estimate(self, loop: Loop) -> Estimate:
@@ -210,7 +210,7 @@ class Mu(Norm):
         return soft_max(self.pieces(loop), self.softness)
 
     def pieces(self, loop: Loop) -> Array:
-        gains = partial(scaled_gains, blocks=self.blocks)
+        gains = partial(rounded_gain, blocks=self.blocks)
         return peak_gains(self._square(loop), loop.dt is not None, gains)
 
     def estimate(self, loop: Loop) -> Estimate:

@@ -68,3 +68,19 @@ def scaled_gains(
     if len(M) > 2:
         scales = _sharpened(fixed, scales, members)
     return singular_values(_scaled(M, scales, members))
+
+
+def rounded_gain(
+    M: Complex[Array, "k k"], blocks: tuple[int, ...]
+) -> Float[Array, " j"]:
+    """For a search: the norm of `scaled_gains` that their D minimises.
+
+    Where they tie, D moves with M, and the slope of the greatest at a fixed D is far from
+    that of the bound. This norm's is not. It is higher by at most 0.3% for a tie of two.
+    """
+    gains = scaled_gains(M, blocks)
+    if len(M) <= 2:
+        return gains
+    top, power = or_one(jax.lax.stop_gradient(gains[-1])), 2 ** (_SQUARINGS + 1)
+    total = jnp.sum((gains / top) ** power, keepdims=True)
+    return jnp.where(total > 0, top * or_one(total) ** (1 / power), 0)

@@ -45,13 +45,13 @@ def peak_gains(
     system: Realisation,
     discrete: bool,
     gains: Gains = singular_values,
-    points: int = 24,
+    points: int = 48,
 ) -> Float[Array, " k"]:
     """The two greatest gains at each of the highest peaks, padded with minus infinity.
 
     They are gains that the system has, and infinite unless it is stable. Nothing proves
     that no peak is missed, but a narrow one lies at a pole, where the grid has points of
-    its own. Cost: one `eigvals`, one Hessenberg form, O(n^2) for each of about 2 n + 130
+    its own. Cost: one `eigvals`, one Hessenberg form, O(n^2) for each of about 2 n + 150
     frequencies, and a solve for each peak. Only first derivatives are right. A system
     with many ports for its states gets its highest gain alone, from `peak_gain`.
     """
