@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .basics import or_one, traced_once
+from .basics import or_one, places_of, traced_once
 from .eigen import eigvals
 from .exponential import step_states
 from .frequency.checks import Estimate
@@ -24,6 +24,8 @@ from .transient import enclose, free_response
 constant = jax.lax.stop_gradient
 
 _POINTS, _JUDGED_POINTS, SWINGS = 512, 8192, 3
+# A search follows so many changes of sign, which is about all that its grid can show.
+_SIGNS = 96
 # An integral that could be too low by more than this share is given as NaN.
 _MOST_ERROR = 1e-2
 # A later swing counts towards the settling time by this power of its share of the band. So
@@ -165,7 +167,17 @@ def integrals(
     """
     response, t, stable = transient(system, discrete, points)
     e = response.fixed().errors(t)
-    times = jax.vmap(lambda e: at_crossings(response, t, e))(e.reshape(len(t), -1).T)
+    count = _SIGNS if points == _POINTS else points + 1
+
+    def between_signs(e: Array) -> Array:
+        """The first time, the first changes of sign, and then the last time."""
+        changes = jnp.append(True, e[:-1] * e[1:] < 0)
+        used = jnp.arange(count) < jnp.minimum(jnp.sum(changes), count - 1)
+        return jnp.where(
+            used, at_crossings(response, t, e)[places_of(changes, count)], t[-1]
+        )
+
+    times = jax.vmap(between_signs)(e.reshape(len(t), -1).T)
     sums = response.sums(times.ravel()).reshape(*times.shape, -1)
     total = jnp.sum(jnp.abs(jnp.diff(jnp.einsum("iki->ik", sums))), axis=1)
     return jnp.where(
