@@ -17,7 +17,7 @@ def _goal(name: str, options: Namespace) -> Any:
     if name in ("overshoot", "settling_time", "iae"):
         return getattr(objectives, name)(track=track)
     if name in ("kp", "ki", "kd"):
-        return abs(objectives.param(name))
+        return objectives.geometric_mean(name)
     goal = getattr(objectives, name)
     return goal if isinstance(goal, objectives.Objective) else goal()
 

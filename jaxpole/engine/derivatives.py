@@ -208,8 +208,8 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
     """`best.measured`, with its derivatives with respect to the numbers in `task`.
 
     They cost a few linear solves, whatever the number of steps that found the gain.
-    A failed design has none: its derivatives are zero. At a kink they are NaN.
-    `solver` is the plan's first.
+    A failed design has none: its derivatives are zero. At a kink they are NaN, and so
+    they are if a tuner has not converged. `solver` is the plan's first.
     """
     # Whether the gain is the minimum that the solver declares; None if it has none.
     optimal = (
@@ -227,7 +227,7 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
     @solution.defjvp
     @full_precision
     def solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]):
-        data, rest, _, success, weight, optimal = primals
+        data, rest, _, success, weight, optimal, converged = primals
         measured = solution(*primals)
 
         # Selecting on both sides keeps a failure's NaN in, in forward and reverse mode.
@@ -252,7 +252,7 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
         poles = tuple(map(_in_order_of, measured.poles, again.poles, moved.poles))
         moved = moved._replace(poles=poles)
         if rest.objective is not None:
-            smooth &= ~_has_tied_poles(build(data), measured)
+            smooth &= converged & ~_has_tied_poles(build(data), measured)
             unknown = jnp.where(smooth | ~success, 1.0, jnp.nan)
             moved = jax.tree.map(lambda x: unknown * x, moved)
         return measured, if_successful(moved)
@@ -262,4 +262,7 @@ def differentiable(task: Task, solver: Solver, best: Candidate) -> Measurement:
     if _has_ties(task):
         task = replace(task, softness=beyond_triple_pole(best.weight))
     data, rest = eqx.partition(task, eqx.is_inexact_array)
-    return solution(data, rest, best.measured, best.status == 0, best.weight, optimal)
+    # A descent among exact poles sees no ties, so its own test fails at each of them.
+    converged = best.stationary | isinstance(task.goal, PoleGoal)
+    context = best.status == 0, best.weight, optimal, converged
+    return solution(data, rest, best.measured, *context)

@@ -25,11 +25,16 @@ from ..runtime.devices import Schedule
 from ..runtime.members import each_member
 from ..solvers.base import Attempt, Solver, Start
 from ..verdict.judging import Measurement, can_wait, judge_params
+from .repairs import Repair
 
 # The sizes of the random starts, in turn. 1 gives the loop a gain of about 1.
 _START_SIZES = (1.0, 0.3, 3.0, 0.03, 30.0, 10.0, 0.1, 100.0, 1.0, 0.003)
 # Where one start has ended poorly, the next often does too.
 _STARTS_A_DECADE = 3
+# Costs that differ by less than this share belong to one minimum.
+_SAME_COST = 5e-3
+# After so many starts have missed the limits alike, the others would too.
+_SAME_MISSES = 6
 
 
 class Candidate(NamedTuple):
@@ -42,6 +47,10 @@ class Candidate(NamedTuple):
     """How many starts after the first success are worth making, to better this one."""
     further: Int[Array, ""]
     """How many have been made."""
+    repeats: Int[Array, ""]
+    """How many starts have missed the limits by just as much."""
+    skipped: Int[Array, ""]
+    """How many were left out for that reason."""
     converged: Bool[Array, ""]
     """The solver's own word, which is never taken for success."""
     method: Int[Array, ""]
@@ -50,6 +59,8 @@ class Candidate(NamedTuple):
     t: Float[Array, ""]
     weight: Float[Array, ""]
     ending: Int[Array, ""]
+    stationary: Bool[Array, ""]
+    binding: Bool[Array, " limits"]
     active: Bool[Array, " bounds"] | None = None
     path: Path | None = None
     obstacles: Complex[Array, " all"] | None = None
@@ -64,6 +75,18 @@ class Candidate(NamedTuple):
         return self.further >= self.patience
 
 
+class _Round(NamedTuple):
+    best: Candidate
+    repair: Repair
+    solving: Array
+    rival: Array
+    """Whether the caller's start is still to be judged."""
+
+
+# From whether an answer is wanted, and what it is to repair.
+Solve = Callable[[Any, Repair | None], Attempt]
+
+
 def as_candidate(
     answer: Attempt, measured: Measurement, status: Any, rank: Array, patience: Array
 ) -> Candidate:
@@ -73,6 +96,8 @@ def as_candidate(
         rank,
         patience.astype(rank.dtype),
         further=jnp.zeros((), int),
+        repeats=jnp.zeros((), int),
+        skipped=jnp.zeros((), int),
         converged=jnp.asarray(answer.status == Status.SUCCESS),
         method=jnp.zeros((), int),
         steps=jnp.asarray(answer.steps, int),
@@ -80,6 +105,8 @@ def as_candidate(
         t=jnp.asarray(jnp.nan if answer.t is None else answer.t, rank.dtype),
         weight=jnp.asarray(0 if answer.weight is None else answer.weight, rank.dtype),
         ending=jnp.asarray(answer.ending, int),
+        stationary=jnp.asarray(answer.stationary) & (status == Status.SUCCESS),
+        binding=jnp.zeros(0, bool) if answer.binding is None else answer.binding,
     )
 
 
@@ -137,58 +164,109 @@ def _judged(solver: Solver, task: Task, problem: Problem, answer: Attempt) -> Ca
     if active is not None and answer.active is not None:
         active = jnp.where(jnp.any(answer.active), answer.active, active)
     rank = jnp.where(jnp.isnan(rank), jnp.inf, rank)
+    if answer.binding is None:
+        answer = answer._replace(binding=jnp.zeros(len(task.limits), bool))
     candidate = as_candidate(answer, measured, status, rank, patience)
     loosened = task.structure.is_loosened
     return candidate._replace(active=active, path=answer.path, loosened=loosened)
 
 
-def _no_worse_than_start(
-    solver: Solver, task: Task, problem: Problem, answer: Attempt
+def _answer(
+    solver: Solver, task: Task, problem: Problem, index: Any, repair: Repair | None
+) -> Attempt:
+    start = make_start(task, problem, index)
+    if repair is not None:
+        start = repair.resumed(start)
+    return solver.solve(problem, task.goal.for_solver(task.plants[0], problem), start)
+
+
+def _verified(
+    solve: Solve, solver: Solver, task: Task, problem: Problem, wanted: Any, index: Any
 ) -> Candidate:
-    """The answer as judged or, if that is better by the verdict, the caller's own start.
+    """One start, which the search and the verdict finish together.
 
-    A tuner descends on stand-ins, which need not rank the two as the verdict does.
+    A tuner descends on stand-ins, which differ a little from what the verdict measures.
+    So an answer that misses a limit is repaired, and the caller's own start is judged too.
     """
-    if not (task.has_start and task.objective and isinstance(task.goal, RegionGoal)):
-        return _judged(solver, task, problem, answer)
+    has_rival = task.has_start and task.objective and isinstance(task.goal, RegionGoal)
+    if not (has_rival or task.limits):
+        return _judged(solver, task, problem, solve(wanted, None))
     start = make_start(task, problem, jnp.zeros((), int)).params
-    both = jax.lax.map(
-        lambda params: _judged(solver, task, problem, answer._replace(params=params)),
-        jnp.stack([answer.params, start]),
-    )
-    (found, met), (new, old) = (
-        both.status == Status.SUCCESS,
-        jnp.asarray(both.measured.cost),
-    )
-    kept = met & ~(found & (new <= old))
-    return jax.tree.map(lambda x: jnp.where(kept, x[1], x[0]), both)
+    solved = jax.jit(solve)
+    judged = jax.jit(lambda answer: _judged(solver, task, problem, answer))
+
+    def advance(state: _Round) -> _Round:
+        old, repair, solving, rival = state
+        answer = solved(solving, repair)
+        answer = select(solving, answer, answer._replace(params=start))
+        new = judged(answer)
+        first = solving & (repair.count == 0)
+        repair, again = repair.after(task, answer, new.measured, new.status)
+        best = select(first, new, _repaired(old, new))
+        best = select(solving, best, _no_worse(old, new)) if has_rival else best
+        return _Round(best, repair, solving & again, rival & solving)
+
+    repair = Repair.none(start)
+    blank = _blank(judged, _blank(solved, jnp.array(True), repair))
+    rival = wanted & (index == 0) & bool(has_rival)
+    return jax.lax.while_loop(
+        lambda state: state.solving | state.rival,
+        advance,
+        _Round(blank, repair, jnp.asarray(wanted), jnp.asarray(rival)),
+    ).best
 
 
-def _answer(solver: Solver, task: Task, problem: Problem, index: Any) -> Attempt:
-    target = task.goal.for_solver(task.plants[0], problem)
-    return solver.solve(problem, target, make_start(task, problem, index))
+def _repaired(old: Candidate, new: Candidate) -> Candidate:
+    wins = (new.status == Status.SUCCESS) | (new.rank < old.rank)
+    return select(wins, new, old)._replace(steps=old.steps + new.steps)
+
+
+def _no_worse(found: Candidate, start: Candidate) -> Candidate:
+    """What the search found or, if that is worse by the verdict, the caller's own start."""
+    new, old = (cast(Array, x.measured.cost) for x in (found, start))
+    met = found.status == Status.SUCCESS
+    kept = (start.status == Status.SUCCESS) & ~(met & (new <= old))
+    alike = met & (new - old <= _SAME_COST * jnp.abs(old))
+    unmoved = found._replace(
+        measured=start.measured,
+        status=start.status,
+        rank=start.rank,
+        patience=start.patience,
+        active=start.active,
+        stationary=found.stationary & alike,
+        binding=found.binding & alike,
+    )
+    return select(kept, unmoved, found)
 
 
 @compiled(static_argnums=(0,))
 def _attempt(solver: Solver, task: Task, index: Any) -> Candidate:
     task = task.scaled()
     problem = task.problem()
-    answer = _answer(solver, task, problem, index)
-    return _no_worse_than_start(solver, task, problem, answer)
+    answer = jax.jit(lambda repair: _answer(solver, task, problem, index, repair))
+
+    def solve(wanted: Any, repair: Repair | None) -> Attempt:
+        if wanted is True:
+            return _answer(solver, task, problem, index, repair)
+        return when(wanted, lambda _: answer(repair), _blank(answer, repair))
+
+    return _verified(solve, solver, task, problem, True, index)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _traced_attempt(
     solver: Solver, fused: bool, wanted: Array, task: Task, index: Any
 ) -> Candidate:
-    solve = jax.jit(lambda task, index: _answer(solver, task, task.problem(), index))
+    answer = jax.jit(lambda task, *rest: _answer(solver, task, task.problem(), *rest))
 
     def if_wanted(wanted: Array, *given: Any) -> Attempt:
-        return when(wanted, lambda _: solve(*given), _blank(solve, *given))
+        return when(wanted, lambda _: answer(*given), _blank(answer, *given))
 
-    schedule = Schedule(fused * solver.kernel_size, solver.in_turn)
-    answer = each_member(if_wanted, wanted, task, index, schedule=schedule)
-    return _no_worse_than_start(solver, task, task.problem(), answer)
+    def solve(wanted: Array, repair: Repair | None) -> Attempt:
+        schedule = Schedule(fused * solver.kernel_size, solver.in_turn)
+        return each_member(if_wanted, wanted, task, index, repair, schedule=schedule)
+
+    return _verified(solve, solver, task, task.problem(), wanted, index)
 
 
 def _blank(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -211,8 +289,8 @@ def search(
 
     The search goes on until a start succeeds. It then makes three more for each decade
     by which its best has more pole error or more effort than is ordinary or, with an
-    objective, compares as many as the solver says. If all fail inside the structure's
-    usual form, as many are tried without it.
+    objective, compares as many as the solver says, and one more if they differ. If all
+    fail inside the structure's usual form, as many are tried without it.
 
     On concrete input the loop is Python, and `seen` gets the best after each start.
     Traced, with no start at all, the candidate holds NaN. A `fallback` seldom runs, so
@@ -224,21 +302,27 @@ def search(
         again = has_form and (best.status != Status.SUCCESS) | cast(
             Array, best.loosened
         )
-        return ~best.settled & (best.starts < starts * (1 + again))
+        return ~best.settled & (best.starts + best.skipped < starts * (1 + again))
 
     def next_start(
         best: Candidate, task: Task, first: Any, starts: Any
     ) -> tuple[Task, Any]:
+        passed = best.starts + best.skipped
         if not has_form:
-            return task, first + best.starts
-        again = best.starts >= starts
-        return task.loosened(again), first + best.starts - again * starts
+            return task, first + passed
+        again = passed >= starts
+        return task.loosened(again), first + passed - again * starts
+
+    def with_start(old: Candidate, new: Candidate, starts: Any) -> Candidate:
+        best = _better(old, new)
+        return _without_hope(old, new, best, starts) if task.limits else best
 
     if not is_traced(task, starts):
         seen(best := _on_host(_attempt(solver, task, first)))
         while unfinished(best, starts):
             asked, index = next_start(best, task, first, starts)
-            seen(best := _better(best, _on_host(_attempt(solver, asked, int(index)))))
+            new = _on_host(_attempt(solver, asked, int(index)))
+            seen(best := with_start(best, new, starts))
         return best
 
     task, attempt = task.scaled(), partial(_traced_attempt, solver, not fallback)
@@ -246,8 +330,8 @@ def search(
     none = _blank(attempt, jnp.array(True), task, first)
     return while_each(
         lambda best, context: unfinished(best, context[2]),
-        lambda best, context, wanted: _better(
-            best, attempt(wanted, *next_start(best, *context))
+        lambda best, context, wanted: with_start(
+            best, attempt(wanted, *next_start(best, *context)), context[2]
         ),
         none._replace(status=none.status + Status.STALLED),
         (task, first, starts),
@@ -257,7 +341,10 @@ def search(
 def _on_host(new: Candidate) -> Candidate:
     """What ranks a candidate, as NumPy: eager JAX would compile each small operation."""
     names = "status", "rank", "patience", "further", "method", "steps", "starts"
-    found = {x: getattr(new, x) for x in (*names, "loosened")}
+    found = {
+        x: getattr(new, x)
+        for x in (*names, "repeats", "skipped", "stationary", "loosened")
+    }
     return new._replace(**jax.tree.map(lambda x: np.asarray(x)[()], found))
 
 
@@ -269,11 +356,34 @@ def _better(old: Candidate, new: Candidate) -> Candidate:
     best = select(wins, new, old)
     # A start that ends in much the same minimum calls off none of the others.
     alike = old_met & (new.rank > old.rank / 2)
+    patience = select(alike, old.patience, best.patience)
+    if new.measured.cost is not None:
+        # Where two minima have been found, a third is likely.
+        apart = abs(old.rank - new.rank) > _SAME_COST * abs(old.rank)
+        several = old.stationary & new.stationary & apart
+        patience = select(
+            several, new.patience + 1, select(old_met, old.patience, patience)
+        )
     return best._replace(
-        patience=select(alike, old.patience, best.patience),
+        patience=patience,
         further=old.further + old_met * new.starts,
         steps=old.steps + new.steps,
         starts=old.starts + new.starts,
+    )
+
+
+def _without_hope(
+    old: Candidate, new: Candidate, best: Candidate, starts: Any
+) -> Candidate:
+    """`best`, with the other starts skipped if enough have missed the limits alike."""
+    # The rank of a failure is negative if its poles are in the region.
+    missed = (best.status != Status.SUCCESS) & (new.rank < 0) & (old.rank < 0)
+    alike = missed & (abs(new.rank - old.rank) < _SAME_COST / 5 * abs(old.rank))
+    repeats = (old.repeats + alike) * (alike | ~(new.rank < old.rank))
+    hopeless = repeats + 1 >= _SAME_MISSES
+    rest = -(best.starts + old.skipped) % starts
+    return best._replace(
+        repeats=repeats * ~hopeless, skipped=old.skipped + hopeless * rest
     )
 
 

@@ -24,7 +24,7 @@ from ..objectives.base import Function, Magnitude, Sum, terms_of
 from ..objectives.margins import DiskMargin, Margin, Mu
 from ..objectives.measures import NAMED, LQCost
 from ..objectives.norms import Norm
-from ..objectives.params import Param
+from ..objectives.params import GeometricMean, Param
 from ..objectives.steps import StepFigure
 from ..results.coverage import Coverage
 from ..results.data import Path, Stats
@@ -43,6 +43,7 @@ class _Layout(NamedTuple):
     """Later entries, each with the plain value that its absence means."""
 
 
+_OF_LIMITS = {"places": (), "active": False}
 # An entry that older readers may ignore is optional. Any other change is a new version.
 _LAYOUTS = {
     "Design": _Layout(
@@ -56,6 +57,7 @@ _LAYOUTS = {
             "verb": "_verb",
             "note": "_note",
             "ignores": "_ignores",
+            "at_ends": "_at_ends",
         },
         {
             "verb": "",
@@ -63,6 +65,8 @@ _LAYOUTS = {
             "limits": (),
             "ignores": False,
             "coverage": None,
+            "converged": None,
+            "at_ends": (),
             "riccati": None,
             "links": None,
         },
@@ -84,14 +88,15 @@ _LAYOUTS = {
         },
         {"ending": 0, "loosened": False},
     ),
-    "Limit": _Layout(MeasuredLimit, "values bound objective name", {}, {"places": ()}),
+    "Limit": _Layout(MeasuredLimit, "values bound objective name", {}, _OF_LIMITS),
     "LowerLimit": _Layout(
-        MeasuredLowerLimit, "values bound objective name", {}, {"places": ()}
+        MeasuredLowerLimit, "values bound objective name", {}, _OF_LIMITS
     ),
     "Coverage": _Layout(Coverage, "ranges points proved bounds knots"),
     "Scheduled": _Layout(Scheduled, "structure knots names"),
     "Magnitude": _Layout(Magnitude, "term"),
     "Param": _Layout(Param, "name index absolute worst"),
+    "GeometricMean": _Layout(GeometricMean, "name entries"),
     "Margin": _Layout(Margin, "kind side port"),
     "DiskMargin": _Layout(DiskMargin, ""),
     "Mu": _Layout(Mu, "channel weight kind function states softness blocks"),
@@ -135,7 +140,9 @@ def to_document(design: Design | NonRational) -> dict[str, Any]:
             isinstance(design.status, Status) and design.status > Status.APPROXIMATE
         )
         reason = design.message.partition(": ")[2] if failed else ""
-        design = dataclasses.replace(design, structure=None, _reason=reason)
+        design = dataclasses.replace(
+            design, structure=None, _reason=reason, _at_ends=design.at_ends
+        )
     design = dataclasses.replace(design, limits=tuple(map(_as_data, design.limits)))
     return {"format": "jaxpole design", "version": VERSION, "design": _encode(design)}
 

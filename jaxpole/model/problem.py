@@ -71,8 +71,8 @@ class Problem(eqx.Module):
     """The last so many states, inputs and outputs are the controller's own."""
     objective: Criterion | None = None
     pieces: tuple[Criterion, ...] = ()
-    """Each gives two arrays of smooth functions, or empty ones. The objective is the
-    greatest of all the first, and the worst limit's overshoot that of the second."""
+    """Each gives an array of smooth functions for the objective, and a list with one for
+    each limit's overshoot. Any may be empty, and the greatest of them all counts."""
     counted: Callable[[Array], tuple[Array, Array]] | None = None
     """For measured plants, whose stacks only hold their units: a gain's barrier, and its
     margin by the count of encirclements."""

@@ -17,6 +17,7 @@ from .measures import (
     sensitivity,
 )
 from .norms import h2, hinf
+from .params import geometric_mean as geometric_mean
 from .params import param
 from .steps import iae, overshoot, settling_time
 

@@ -188,7 +188,7 @@ class Task:
 
     def _pieces(
         self, wanted: list[Cost | Limit], K: Float[Array, "m p"], described: Any
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, list[Array]]:
         signs = [-1 if isinstance(x, Limit) and x.lower else 1 for x in wanted]
 
         def of_loop(loop: Loop) -> list[Array]:
@@ -196,12 +196,13 @@ class Task:
             pairs = zip(ready, signs, strict=True)
             return [rising_pieces(*x, loop).astype(K.dtype) for x in pairs]
 
-        cost, over = K.ravel()[:0], [K.ravel()[:0]]
+        cost, over = K.ravel()[:0], [K.ravel()[:0]] * len(self.limits)
         each = self.each_loop(of_loop, K, described)
         for asked, sign, *stacks in zip(wanted, signs, *each, strict=True):
             flat = jnp.concatenate([x.ravel() for x in stacks])
             if isinstance(asked, Limit):
-                over.append(overshoot(flat, sign * asked.bound))
+                number = [x is asked for x in self.limits].index(True)
+                over[number] = overshoot(flat, sign * asked.bound)
             else:
                 mean = pieces_of_sum(stacks) / sum(map(len, stacks))
                 cost = (
@@ -209,7 +210,7 @@ class Task:
                     if self.worst_case or len(stacks) == len(stacks[0]) == 1
                     else mean
                 )
-        return cost, jnp.concatenate(over)
+        return cost, over
 
     def loosened(self, where: Any) -> "Task":
         """As `GainMap.loosened`."""

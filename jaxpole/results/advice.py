@@ -7,6 +7,7 @@ from ..model.status import Status
 from ..model.structures.parametric import Parametric
 from ..model.structures.pid import PID
 from ..model.structures.static import Affine
+from ..model.targets.regions import bound_names
 from .data import DesignData
 
 FAILURES = tuple(status for status in Status if status > Status.APPROXIMATE)
@@ -14,9 +15,18 @@ _DOUBT = "and there may be no solution"
 _OUTSIDE = "run the same call outside jit and vmap for an error that names it"
 
 
+def has_region(design: DesignData) -> bool:
+    """Whether more was asked of the poles than stability. A traced bound may be."""
+    if (region := design.region) is None:
+        return False
+    if bound_names(region) != ("min_decay",) or is_traced(region):
+        return True
+    return bool(np.any(np.asarray(region.min_decay) != 0))
+
+
 def advice(design: DesignData, status: Status) -> tuple[str, str]:
-    """The cause and the next step. It reads no number, so a traced design may ask."""
-    regional = design.region is not None
+    """The cause and the next step. A traced design may ask too."""
+    regional, bounded = design.region is not None, has_region(design)
     wider = ["use float64"] * (design.K.dtype == np.float32)
     again = ["try more starts", _other_start(design), _freer(design), _less(design)]
     weights = {"lqr": ("Q", "R"), "kalman": ("W", "V")}.get(design._verb)
@@ -39,6 +49,10 @@ def advice(design: DesignData, status: Status) -> tuple[str, str]:
         case Status.INVALID_INPUT if weights:
             cause = "{} or {} is not symmetric, or not definite".format(*weights)
             steps = [_OUTSIDE]
+        case Status.INACCURATE if regional and not bounded:
+            cause = "the best gain is not clearly stable"
+            cause += ", or it misses a limit" * bool(design.limits)
+            steps = [*wider, *again]
         case Status.INACCURATE if regional:
             cause = "the poles of the best gain are not clear of the region's boundary"
             steps = [*wider, "widen the region a little", "pass relax=True"]
@@ -54,7 +68,9 @@ def advice(design: DesignData, status: Status) -> tuple[str, str]:
                 "structure"
             )
             include = (
-                "let the region hold it" if regional else "list it among the poles"
+                "let the region hold it" * bounded
+                if regional
+                else "list it among the poles"
             )
             can_ignore = regional and not is_traced(design.K)
             steps = [
@@ -66,7 +82,8 @@ def advice(design: DesignData, status: Status) -> tuple[str, str]:
             cause = "the structure has too little freedom to place these poles"
             steps = [_freer(design), "ask for fewer poles", _less(design)]
         case Status.STALLED if design.limits:
-            cause = f"no gain was found that meets the region and the limits, {_DOUBT}"
+            poles = "meets the region and" if bounded else "is stable and meets"
+            cause = f"no gain was found that {poles} the limits, {_DOUBT}"
             steps = ["loosen a limit", *again]
         case Status.STALLED:
             cause = f"no real gain was found: the search stalled, {_DOUBT}"
@@ -125,9 +142,8 @@ def _freer(design: DesignData) -> str:
 
 def _less(design: DesignData) -> str:
     if design.region is not None:
-        return (
-            f"pass relax=True for the nearest {'design' if design.limits else 'region'}"
-        )
+        nearest = "region" if has_region(design) and not design.limits else "design"
+        return f"pass relax=True for the nearest {nearest}"
     if design._verb and design.structure is None:
         return "ask for poles nearer the plant's own"
     return "pass approximate='poles' for the nearest poles"

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.arrays import STATIC, AnyArray, is_traced, namespace, record
 from ..model.status import Status
+from ..model.structures.ranges import on_ends
 from ..model.targets.regions import Region
 from .coverage import Coverage
 from .limits import MeasuredLimit
@@ -87,6 +88,7 @@ class DesignData:
     error: AnyArray | None = None
     margin: AnyArray | None = None
     cost: AnyArray | None = None
+    converged: AnyArray | None = None
     limits: tuple[MeasuredLimit, ...] = ()
     success: AnyArray
     stats: Stats
@@ -108,6 +110,8 @@ class DesignData:
     """How the plant's size changed the method."""
     _ignores: bool = field(metadata=STATIC, default=False)
     """Whether `fixed_modes` has modes that the region let be."""
+    _at_ends: tuple[str, ...] = field(metadata=STATIC, default=())
+    """`at_ends`, for a file that cannot hold the structure."""
 
     @property
     def status(self) -> Any:
@@ -115,6 +119,16 @@ class DesignData:
         if is_traced(self._status) or np.ndim(self._status):
             return self._status
         return Status(int(self._status))
+
+    @property
+    def at_ends(self) -> tuple[str, ...]:
+        """The params that lie on an end of their range; for a batch, in any member."""
+        structure = getattr(self.structure, "structure", self.structure)
+        if not (ranges := getattr(structure, "ranges", None)):
+            return self._at_ends
+        if is_traced(self.params):
+            raise TypeError("at_ends holds names: read it outside jit, vmap and grad")
+        return on_ends(self.params, ranges)
 
     @property
     def fixed_modes(self) -> AnyArray:

@@ -38,7 +38,10 @@ class Design(DesignData):
       `Measured` it is the least |det(I + L)|, if the loop is stable
     - `region`: the region asked for or, after `relax=True`, the one that was met
     - `cost`: the value of the objective, if there was one
-    - `limits`: for each, its `bound`, its `value` on the worst plant, and whether `met`
+    - `converged`: whether the objective's slopes show a local minimum; None without one
+    - `limits`: for each, its `bound`, its `value` on the worst plant, whether it is `met`,
+      and whether it is `active`, which is to say that it holds the objective back
+    - `at_ends`: the names of the `params` that lie on an end of their range
     - `success`, `status`, and a `message` with the cause of a failure and a next step
     - `riccati`: from `lqr` and `kalman`, the solution of the Riccati equation
     - `links`: from `find_sparse`, the labels that were kept or, without labels, the mask

@@ -19,6 +19,8 @@ class MeasuredLimit:
     name: str = field(metadata=STATIC)
     places: tuple[str, ...] = field(metadata=STATIC, default=())
     """For members of a family, the parameters of each."""
+    active: Any = False
+    """Whether it holds the objective back."""
 
     lower: ClassVar[bool] = False
 
@@ -70,10 +72,16 @@ def overshoot(value: Any, bound: Any, lower: bool = False) -> Any:
     return (bound - value if lower else value - bound) / (abs(bound) + (bound == 0))
 
 
-def measured_limits(limits: Any, values: Any) -> tuple[MeasuredLimit, ...]:
+def measured_limits(
+    limits: Any, values: Any, active: Any = None
+) -> tuple[MeasuredLimit, ...]:
     return tuple(
         (MeasuredLowerLimit if x.lower else MeasuredLimit)(
-            values[k], x.bound, x.objective, str(x.objective)
+            values[k],
+            x.bound,
+            x.objective,
+            str(x.objective),
+            active=active is not None and active[k],
         )
         for k, x in enumerate(limits)
     )

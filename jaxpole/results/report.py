@@ -13,7 +13,7 @@ from ..model.plants.sampling import time_domain
 from ..model.plants.stacks import is_single, stacks_of
 from ..model.plants.system import System
 from ..model.status import Ending, Status
-from .advice import advice, more_hardware, one_of
+from .advice import advice, has_region, more_hardware, one_of
 from .controllers import delay_samples, parameter_rows, remarks
 from .coverage import coverage_rows, is_scheduled, table_rows
 from .data import DesignData
@@ -39,6 +39,10 @@ _ENDINGS: dict[int, str] = {
     Ending.UNDEFINED: "; the cost was not minimised, since the objective or a limit "
     "has no finite value or gradient here",
 }
+_NOT_CONVERGED = (
+    "; the search did not converge, so a lower cost may exist: go on with init=design, "
+    "or try more starts"
+)
 
 
 def _measure(design: DesignData) -> str:
@@ -76,6 +80,9 @@ def _about_cost(design: DesignData) -> str:
     if design.cost is None or not design.success:
         return ""
     ending = design.stats._ending if np.isfinite(design.cost) else Ending.UNDEFINED
+    doubtful = design.converged is not None and not design.converged
+    if doubtful and ending in (Ending.MINIMUM, Ending.MODEST, Ending.CLEAR):
+        return _NOT_CONVERGED
     return _ENDINGS.get(int(ending), "")
 
 
@@ -107,6 +114,7 @@ def _cause(design: DesignData) -> tuple[str, str]:
         cause, step = own
     elif _missed(design) and _is_inside(design):
         cause = f"no gain was found that meets the limits: {_missed(design)}"
+        step = advice(design, Status.STALLED)[1]
     elif _has_its_poles(design) and design.cost == np.inf:
         cause = "the objective is infinite for the best gain, so nothing was tuned"
         step = one_of(
@@ -152,7 +160,7 @@ def _facts(design: DesignData) -> list[str]:
     facts = [f"best {_measure(design)} from {stats.starts} start(s) of {stats.method}"]
     if stats.t < 1:
         facts.append(f"the flow reached t = {stats.t:.3g}")
-    if stats.active_bounds:
+    if stats.active_bounds and has_region(design):
         facts.append(f"active bounds: {', '.join(stats.active_bounds)}")
     if design._note:
         facts.append(design._note)
@@ -233,6 +241,10 @@ def rows(design: DesignData) -> list[tuple[str, str]]:
     if design.cost is not None:
         lines.append(("cost", f"{design.cost:.7g}"))
     lines += [("limit", repr(limit)) for limit in design.limits]
+    if active := [limit.name for limit in design.limits if limit.active]:
+        lines.append(("active", ", ".join(active)))
+    if design.at_ends:
+        lines.append(("at ends", ", ".join(design.at_ends)))
     lines += coverage_rows(design)
     if design.plant is not None and design.K.ndim == 2 and np.isfinite(design.K).all():
         lines += margin_rows(design)

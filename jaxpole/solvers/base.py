@@ -28,6 +28,8 @@ class Start(NamedTuple):
     """Whether the parameters are the caller's."""
     may_stay: Bool[Array, ""]
     """Whether they are a design as they stand, if they meet the request."""
+    room: Any = 0.0
+    """The share by which to tighten the limits, since the verdict found one missed."""
 
 
 class ScaledRegion(NamedTuple):
@@ -57,6 +59,10 @@ class Attempt(NamedTuple):
     effort: Float[Array, ""] | None = None
     """Ranks the starts that succeed with no objective. Up to 1 it is ordinary."""
     ending: Any = Ending.MINIMUM
+    stationary: Any = False
+    """Whether the objective's slopes show a local minimum."""
+    binding: Bool[Array, " limits"] | None = None
+    """Which limits hold the objective back."""
 
 
 class Sizes(NamedTuple):

@@ -10,6 +10,7 @@ from .base import Attempt, Start, Wrapper
 from .descent import Point, descend
 from .newton import finish
 from .nodes import make_nodes
+from .tuning.stationarity import is_level
 
 _MAX_STEPS = 500
 # A step from which Newton's method does not return this quickly was too long.
@@ -30,7 +31,10 @@ class NullSpaceDescent(Wrapper):
         attempt = self.inner.solve(problem, targets, start)
         best, steps = descend_with_poles(problem, targets, attempt.params)
         return attempt._replace(
-            params=best.x, steps=attempt.steps + steps, value=best.value
+            params=best.x,
+            steps=attempt.steps + steps,
+            value=best.value,
+            stationary=is_level(best.x, best.value, best.gradient),
         )
 
 

@@ -80,6 +80,7 @@ def present(
         poles = [row for stack in measured.poles for row in stack]
     if has_kind(task.plants) and not is_traced(poles):
         poles = own_roots(poles) if is_single(plants) else list(map(own_roots, poles))
+    success = best.status == Status.SUCCESS
     methods = tuple(solver.name for solver in plan.solvers)
     bounds = () if region is None else bound_names(region)
     return Design(
@@ -90,8 +91,9 @@ def present(
         error=violation if region is None else None,
         margin=None if region is None else -violation,
         cost=measured.cost,
-        limits=measured_limits(limits, measured.limited),
-        success=best.status == Status.SUCCESS,
+        converged=None if task.objective is None else best.stationary & success,
+        limits=measured_limits(limits, measured.limited, best.binding & success),
+        success=success,
         stats=Stats(
             best.steps,
             best.starts,

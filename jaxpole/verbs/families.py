@@ -17,6 +17,7 @@ from ..model.precision import precision_of
 from ..model.status import Status
 from ..model.structures.scheduled import Scheduled
 from ..model.targets.regions import require_nonempty
+from ..objectives.base import has_peaks
 from ..request.criteria import as_limits
 from ..request.given import on_host
 from ..request.goals import RegionGoal
@@ -137,8 +138,11 @@ def _design(
             return design, replace(members, room=0.0)
         if not design.success:
             return _failed(design), None
-        survey = survey_of(family, design, goal.region, limits, objective)
-        judged = partial(_judged, design, survey, limits, worst_counts)
+        survey = whole = survey_of(family, design, goal.region, limits, objective)
+        if not worst_counts and has_peaks(whole.task.objective):
+            # Only the members in the report need a cost, which may be dear to measure.
+            survey = survey_of(family, design, goal.region, limits)
+        judged = partial(_judged, design, whole, survey, limits, worst_counts)
         survey.search(range(1 + len(limits) + worst_counts), members.points)
         latest = judged(Review.unproved(survey, "the work was interrupted", []))
         cost: Any = design.cost if worst_counts else np.inf
@@ -209,7 +213,10 @@ def _measured(
         cost=None
         if design.cost is None
         else float(costs.max() if worst else costs.mean()),
-        limits=measured_limits(limits, found.values[1:]),
+        converged=design.converged and found.status == Status.SUCCESS,
+        limits=measured_limits(
+            limits, found.values[1:], [x.active for x in design.limits]
+        ),
         region=survey.region,
         success=found.status == Status.SUCCESS,
         _status=found.status,
@@ -218,10 +225,15 @@ def _measured(
 
 
 def _judged(
-    design: Design, survey: Survey, limits: Any, worst: bool, found: Review
+    design: Design,
+    survey: Survey,
+    searched: Survey,
+    limits: Any,
+    worst: bool,
+    found: Review,
 ) -> Design:
     coverage: Any = design.coverage
-    points = np.vstack([coverage.points, survey.points])
+    points = np.vstack([coverage.points, searched.points])
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
     design = _measured(design, survey, limits, worst, points)
     coverage = replace(

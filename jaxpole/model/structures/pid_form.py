@@ -24,8 +24,9 @@ _RATIOS = {"kp": 1.0, "ki": 0.5, "kd": 0.2}
 _POWERS = {"kp": 0, "ki": 1, "kd": -1}
 # Below this share of its unit, a gain moves in equal steps, and so can change its sign.
 _SMALL = 0.1
-# In e-folds: a derivative time that is within this of the best finds its way there.
-_SHORTER = 3.0
+# How three starts leave the central ki / kp and kd / kp, in e-folds. A derivative time
+# that is within three of the best finds its way there.
+_DETOURS = {"ki": (0, -2, 0), "kd": (-3, -1.5, -6)}
 
 
 class PIDMap(ParametricMap):
@@ -198,18 +199,20 @@ class PIDMap(ParametricMap):
         return jnp.where(kept, 2 * jnp.arcsinh(params / 2), params)
 
     def detour(self, step: Array, number: Array) -> Array:
-        """If the filter is tuned, the next two starts have ever shorter derivative times.
+        """If the filter is tuned, the next three starts have shorter derivative times.
 
         A tuned loop is faster than the central one. A filter that its crossover has passed
-        is only a gain, and no small change makes it a derivative again.
+        is only a gain, and no small change makes it a derivative again. One start also has
+        little integral action: limits on S and T often leave one minimum with a short
+        integral time, and another with a long one and more proportional gain.
         """
         if "kd" not in self.names[1:] or "filter_time" not in self.names:
             return step
-        shorter = np.array([x == "kd" for x in self.names])[:, None] & self._is_ratio(
-            "kd"
-        )
-        chosen = jnp.any(shorter) & (number < 3)
-        return jnp.where(chosen, -_SHORTER * number * shorter.ravel(), step)
+        folds = np.array([_DETOURS.get(x, (0, 0, 0)) for x in self.names], step.dtype)
+        moves = jnp.asarray(folds)[:, jnp.clip(number - 1, 0, 2), None]
+        ratios = jnp.stack([self._is_ratio(x) for x in self.names])
+        chosen = jnp.any(self._is_ratio("kd")) & (number <= 3)
+        return jnp.where(chosen, (moves * ratios).ravel(), step)
 
     @property
     def may_rest(self) -> bool:

@@ -16,6 +16,8 @@ Ranges: TypeAlias = dict[str, tuple[Any, Any]]
 # A coordinate has no slope at an end of its range, so a start on one moves in by this
 # angle, which is 2.5e-5 of the range.
 _INSET = 1e-2
+# A value within this share of an end lies on it.
+_ON_END = 2e-3
 
 
 def require_known(what: str, name: Any, known: Iterable[Any]) -> None:
@@ -68,6 +70,27 @@ def require_within(what: str, params: Any, ranges: Ranges) -> None:
                 raise ValueError(
                     f"{what} has {name} = {value}, outside its range of {low} to {high}"
                 )
+
+
+def on_ends(params: Mapping[str, Any], ranges: Ranges) -> tuple[str, ...]:
+    """The names of which some entry lies on an end, as nearly as a search comes to one."""
+
+    def is_on_end(name: str) -> bool:
+        low, high = ranges[name]
+        ends = [np.asarray(x) for x in (low, high) if x is not None]
+        if len(ends) == 2:
+            width = ends[1] - ends[0]
+        else:
+            width = max(np.max(np.abs(params[x])) for x in ranges if x in params)
+            width = np.where(np.array(ends) == 0, width, np.inf)
+        # An end at zero has no size of its own.
+        sizes = (
+            np.where(x == 0, _ON_END * width, np.minimum(abs(x), width)) for x in ends
+        )
+        gaps = (np.abs(np.asarray(params[name]) - x) for x in ends)
+        return any(np.any(x <= _ON_END * y) for x, y in zip(gaps, sizes, strict=True))
+
+    return tuple(x for x in ranges if x in params and is_on_end(x))
 
 
 class Interval(NamedTuple):

@@ -11,18 +11,23 @@ from jaxtyping import Array, Float, Int
 from ...linalg.basics import or_one, select, when
 from ...linalg.tolerances import rounding_noise
 from .multipliers import multipliers
+from .stationarity import Tangents
 from .terms import Terms
 
 # The weak Wolfe conditions: the least share of the promised fall, and the greatest
 # share of the slope that may be left.
 _FALL, _SLOPE = 1e-4, 0.5
 _MAX_TRIALS = 20
+# After so many, any fall will do: a peak that the scan only just sees makes a small jump.
+_PATIENT_TRIALS, _MOST_JUMPS = 6, 3
 # The most by which one step may lengthen the next.
 _GROWTH = 2.0
 # The most of the cost, in e-folds, that one e-fold of a limit may be worth.
 _MOST_PRICE = 1e4
 # A step that promises less than this share of the tolerance ends the descent at once.
 _SETTLED = 1e-2
+# At this share a step, hundreds of them gain under 0.1%.
+_CREEP = 1e-6
 
 
 class Aim(NamedTuple):
@@ -57,6 +62,7 @@ class Aim(NamedTuple):
 
 class _Step(NamedTuple):
     direction: Array
+    """In the coordinates of the root."""
     weights: Array
     """The multipliers of the rows."""
     price: Array
@@ -64,9 +70,35 @@ class _Step(NamedTuple):
     """Of the merit along the direction, by the linear model."""
 
 
+class Seen(NamedTuple):
+    """What is kept of the points that were measured."""
+
+    tangents: Tangents
+    params: Array
+    cost: Array
+    """The lowest within the limits, which those parameters have."""
+
+    def with_point(self, new: Terms) -> "Seen":
+        lower = new.is_finite & new.allowed & (new.cost.top < self.cost)
+        kept = select(lower, (new.params, new.cost.top), (self.params, self.cost))
+        return Seen(self.tangents.with_point(new), *kept)
+
+
+class Descent(NamedTuple):
+    """Where a descent is, and what it has learnt on the way."""
+
+    here: Terms
+    root: Float[Array, "q q"]
+    """Of the inverse Hessian."""
+    seen: Seen
+    afresh: Array
+    """Whether the root is of no more use."""
+
+
 class _Search(NamedTuple):
     here: Terms
-    inverse: Array
+    root: Array
+    seen: Seen
     step: _Step
     bracket: Array
     length: Array
@@ -74,24 +106,42 @@ class _Search(NamedTuple):
     steps: Array
     evaluations: Array
     pace: Array
+    rise: Array
+    """Of the merit, at the last trial that was refused."""
+    jumps: Array
 
 
-def first_inverse(x: Float[Array, " q"]) -> Float[Array, "q q"]:
-    """An inverse Hessian that is too large, for a function of about unit size.
+def first_root(aim: Aim, terms: Terms) -> Float[Array, "q q"]:
+    """A root of an inverse Hessian that is too large, for a function of about unit size.
 
     BFGS soon shrinks one. The usual scaling by the first step's curvature would, at a
-    kink, leave every direction far too short.
+    kink, leave every direction far too short. Only along each row's own slope is it
+    shortened, to the step that changes that row by 1.
     """
-    return (1 + x @ x) * jnp.eye(len(x), dtype=x.dtype)
+
+    def shortened(L: Array, slope: Array) -> tuple[Array, None]:
+        a = slope @ L
+        length = jnp.sqrt(1 + a @ a)
+        return L - jnp.outer(L @ a, a) / (length * (1 + length)), None
+
+    x, barrier = terms.params, jnp.sqrt(aim.weight) * terms.barrier_slope
+    L = jnp.sqrt(1 + x @ x) * jnp.eye(len(x), dtype=x.dtype)
+    return jax.lax.scan(shortened, L, aim.rows(terms)[1].at[-1].set(barrier))[0]
 
 
-def _updated(H: Array, s: Array, y: Array) -> Array:
-    """The BFGS update, after the self-scaling of Al-Baali (1998), which only enlarges."""
-    curvature = s @ y
-    rho = jnp.where(curvature > 0, 1 / or_one(curvature), 0)
-    H = H * jnp.clip(curvature / or_one(y @ H @ y), 1, _GROWTH)
-    v = rho * (H @ y) - (rho + rho**2 * (y @ H @ y)) / 2 * s
-    return H - jnp.outer(v, s) - jnp.outer(s, v)
+def _updated(L: Array, z: Array, y: Array) -> Array:
+    """The BFGS update after the step L z, with the self-scaling of Al-Baali (1998).
+
+    The inverse Hessian L L' is kept as its root (Brodlie, Gourlay and Greenstadt 1973). A
+    slow mode makes some directions 1e8 times stiffer than others, and their squares
+    would leave no digit.
+    """
+    s, seen = L @ z, y @ L
+    curvature = z @ seen
+    growth = jnp.sqrt(jnp.clip(curvature / or_one(seen @ seen), 1, _GROWTH))
+    assumed = z * jnp.sqrt(jnp.abs(curvature) / or_one(z @ z))
+    change = jnp.outer(s, assumed - growth * seen) / or_one(curvature)
+    return jnp.where(curvature > 0, growth * L + change, L)
 
 
 def _groups(terms: Terms) -> np.ndarray:
@@ -109,23 +159,24 @@ def _highest_rows(groups: np.ndarray, values: Array) -> Array:
     return (jnp.arange(len(values)) == index[:, None]).astype(values.dtype)
 
 
-def _step(aim: Aim, terms: Terms, H: Array, price: Array) -> _Step:
-    """The least of the merit's model: its rows made linear, plus d' H^-1 d / 2."""
+def _step(aim: Aim, terms: Terms, L: Array, price: Array) -> _Step:
+    """The least of the merit's model: its rows made linear, plus z'z / 2 for a step L z."""
     (values, J), groups = aim.rows(terms), _groups(terms)
-    smooth, bent = aim.weight * terms.barrier_slope, J @ H
+    smooth, J = aim.weight * terms.barrier_slope @ L, J @ L
     most = jnp.where(aim.with_cost, _MOST_PRICE, 1).astype(values.dtype)
     first = _highest_rows(groups, values)[0].at[-1].set(most)
     tops = _tops(groups, values)
     below = values - jnp.where(groups[0], tops[0], 0)
-    weights = multipliers(bent @ J.T, below - bent @ smooth, groups, first)
-    d = -(H @ smooth + weights @ bent)
-    d *= jnp.minimum(1, jnp.sqrt((1 + terms.params @ terms.params) / or_one(d @ d)))
+    weights = multipliers(J @ J.T, below - J @ smooth, groups, first)
+    z = -(smooth + weights @ J)
+    d = L @ z
+    z *= jnp.minimum(1, jnp.sqrt((1 + terms.params @ terms.params) / or_one(d @ d)))
     # Powell's rule: above the multipliers, so that the step lowers the merit.
     needed = 1.5 * jnp.sum(weights[:-1] * groups[1, :-1])
     price = jnp.minimum(jnp.maximum(needed, (price + needed) / 2), most)
     price = jnp.where(aim.with_cost, price, most)
-    change = _tops(groups, values + J @ d) - tops
-    return _Step(d, weights, price, change[0] + price * change[1] + smooth @ d)
+    change = _tops(groups, values + J @ z) - tops
+    return _Step(z, weights, price, change[0] + price * change[1] + smooth @ z)
 
 
 def _followed(aim: Aim, old: Terms, new: Terms) -> Float[Array, "k q"]:
@@ -142,24 +193,24 @@ def _followed(aim: Aim, old: Terms, new: Terms) -> Float[Array, "k q"]:
 def descend_pieces(
     evaluate: Callable[[Array], Terms],
     aim: Aim,
-    here: Terms,
-    inverse: Float[Array, "q q"],
+    given: Descent,
     steps: Any,
     tolerance: Any,
     is_far_enough: Callable[[Terms], Array],
-) -> tuple[Terms, Float[Array, "q q"], Int[Array, ""]]:
-    """Take up to `steps`, while they gain `tolerance`. With no step, measure `here`.
+) -> tuple[Descent, Int[Array, ""]]:
+    """Take up to `steps`, while they gain `tolerance`. With no step, only measure.
 
     Sequential quadratic programming (Han 1977, Powell 1978), with BFGS on the Lagrangian.
     Ties between pieces are met exactly. A kink inside one piece is learnt as a huge
     curvature, since the weak Wolfe line search must cross it (Lewis and Overton 2013).
-    That search shares the main loop, so `evaluate` is compiled once. Returns the last
-    point, an inverse Hessian for a similar merit, and the number of evaluations.
+    That search shares the main loop, so `evaluate` is compiled once. Returns where it
+    ended, ready for a similar merit, and the number of evaluations.
     """
-    x, groups = here.params, _groups(here)
+    x, groups = given.here.params, _groups(given.here)
     noise = rounding_noise(x)
     # Progress along a kink comes in bursts, about a step for each variable apart.
     span = 4 + len(x) / 2
+    least_pace = jnp.where(tolerance > 0, jnp.maximum(tolerance, _CREEP), 0)
 
     def merit(terms: Terms, price: Array) -> tuple[Array, Array]:
         values, J = aim.rows(terms)
@@ -171,7 +222,8 @@ def descend_pieces(
         old, (direction, weights, price, slope) = state.here, state.step
         # The first round plans a step from `here`, which only the first stage must measure.
         first = state.steps == 0
-        move, slope = state.length * direction, state.length * slope
+        z, slope = state.length * direction, state.length * slope
+        move = state.root @ z
         wanted = ~first | (steps == 0)
         new = when(wanted, lambda terms: evaluate(terms.params + move), old)
         (before, _), (after, gradient) = merit(old, price), merit(new, price)
@@ -186,26 +238,39 @@ def descend_pieces(
         enough = (
             (left >= _SLOPE * slope)
             | tied
+            | (state.trials >= _PATIENT_TRIALS)
+            & jnp.isfinite(state.bracket[1])
+            & (state.bracket[0] > 0)
             | (move @ move > 1 + old.params @ old.params)
         )
-        state = state._replace(evaluations=state.evaluations + wanted)
+        state = state._replace(
+            seen=select(wanted, state.seen.with_point(new), state.seen),
+            evaluations=state.evaluations + wanted,
+        )
 
         pull = weights @ aim.rows(old)[1] + aim.weight * old.barrier_slope
         y = weights @ _followed(aim, old, new) + aim.weight * new.barrier_slope - pull
         # Powell's damping keeps a fifth of the curvature that the step assumed.
-        assumed, seen = -pull @ move, y @ move
+        assumed, found = -pull @ move, y @ move
         share = jnp.where(
-            seen < 0.2 * assumed, 0.8 * assumed / or_one(assumed - seen), 1
+            found < 0.2 * assumed, 0.8 * assumed / or_one(assumed - found), 1
         )
-        H = _updated(state.inverse, move, share * y - (1 - share) * pull)
+        L = _updated(state.root, z, share * y - (1 - share) * pull)
         pace = state.pace + jnp.where(first, 0, jnp.abs(rise) - state.pace) / span
+        # A rise that stays as the step shrinks is a peak that the scan had missed. The
+        # search steps onto it, so that the next step's model knows of it.
+        jump = (jnp.abs(rise - state.rise) < 0.1 * rise) & (rise > -10 * slope) & ~flat
+        jump &= new.is_finite & (state.bracket[0] == 0) & (state.jumps < _MOST_JUMPS)
+        L = jnp.where(jump, state.root, L)
         advanced = start._replace(
             here=new,
-            inverse=H,
-            step=_step(aim, new, H, price),
+            root=L,
+            seen=state.seen,
+            step=_step(aim, new, L, price),
             steps=state.steps + 1,
             evaluations=state.evaluations,
             pace=pace,
+            jumps=state.jumps + jump,
         )
 
         bracket = jnp.where(jnp.stack([lower, ~lower]), state.length, state.bracket)
@@ -217,16 +282,19 @@ def descend_pieces(
             long / 4,
         )
         refused = state._replace(
-            bracket=bracket, length=length, trials=state.trials + 1 + 4 * flat
+            bracket=bracket,
+            length=length,
+            rise=rise,
+            trials=state.trials + 1 + 4 * flat,
         )
-        return select(first | (lower & enough), advanced, refused)
+        return select(first | jump | (lower & enough), advanced, refused)
 
     def is_stuck(state: _Search) -> Array:
         promise = -state.length * state.step.slope
         return ~(promise > noise**2) | (state.trials >= _MAX_TRIALS)
 
     def unfinished(state: _Search) -> Array:
-        gaining = (state.pace >= tolerance) & (
+        gaining = (state.pace >= least_pace) & (
             -state.step.slope >= _SETTLED * tolerance
         )
         gaining |= aim.with_cost & ~state.here.allowed
@@ -235,9 +303,22 @@ def descend_pieces(
         return going | (state.steps == 0)
 
     count, one = jnp.zeros((), int), jnp.ones((), x.dtype)
-    bracket, pace = jnp.array([0, jnp.inf], x.dtype), 8 * tolerance * one
+    bracket, pace = jnp.array([0, jnp.inf], x.dtype), 8 * least_pace * one
     none = _Step(0 * x, jnp.zeros(groups.shape[1], x.dtype), 0 * one, 0 * one)
-    start = _Search(here, inverse, none, bracket, one, count, count, count, pace)
+    root = when(given.afresh, lambda _: first_root(aim, given.here), given.root)
+    start = _Search(
+        given.here,
+        root,
+        given.seen,
+        none,
+        bracket,
+        one,
+        count,
+        count,
+        count,
+        pace,
+        0 * one,
+        count,
+    )
     end = jax.lax.while_loop(unfinished, advance, start)
-    inverse = jnp.where(is_stuck(end), first_inverse(end.here.params), end.inverse)
-    return end.here, inverse, end.evaluations
+    return Descent(end.here, end.root, end.seen, is_stuck(end)), end.evaluations

@@ -17,10 +17,11 @@ from ...model.targets.bounds import Bound, excesses
 from ..base import Attempt, ScaledRegion, Start, Wrapper
 from ..descent import descend, plain
 from ..region.barrier import barrier
-from .sqp import Aim, descend_pieces, first_inverse
+from .sqp import Aim, Descent, Seen, descend_pieces
+from .stationarity import Stationarity, Tangents, stationarity
 from .terms import Terms, crowding, terms_at
 
-_STEPS, _OPTAX_STEPS = 400, 150
+_STEPS, _FEW_STEPS, _OPTAX_STEPS = 400, 10, 150
 _FIRST_WEIGHT, _FALL = 0.03, 10
 # The inner solver ends most starts at one central gain. Later starts of a modest search
 # leave it by these multiples of its size, in turn, and begin at a weight too light to
@@ -33,6 +34,17 @@ _NEGLIGIBLE = 1e-3
 # The share by which to be inside limits that are all that is asked. With a cost, it is this
 # share of the barrier's weight.
 _ROOM, _ROOM_BESIDE_COST = 0.1, 0.01
+_RETRIES = 4
+
+
+class _Manner(NamedTuple):
+    """How one start goes about it."""
+
+    central: Array
+    """Whether it has taken no detour."""
+    heavy: Array
+    """Whether the barrier begins at its full weight."""
+    room: Array
 
 
 class _Result(NamedTuple):
@@ -46,12 +58,18 @@ class _Result(NamedTuple):
 
 
 class _Stage(NamedTuple):
+    descent: Descent
     last: Terms
+    """Where the last finished stage ended."""
     best: _Result
-    inverse: Array
+    found: Stationarity
     aim: Aim
     """Its weight is zero for the first stage, which only measures the start."""
+    weight: Array
+    """The aim's, except during a step back into the limits."""
     steps: Array
+    retrying: Array
+    retries: Array
     ending: Array
     going: Array
 
@@ -102,11 +120,17 @@ def _value(terms: Terms, with_cost: Array) -> Array:
 
 
 def _smooth_merit(
-    problem: Problem, bounds: tuple[Bound, ...], aim: Aim, within: Array, params: Array
+    problem: Problem,
+    bounds: tuple[Bound, ...],
+    aim: Aim,
+    within: Array,
+    room: Array,
+    params: Array,
 ) -> Array:
     """A stage's merit for an optax optimiser, with a barrier once `within` the limits."""
     given = problem.gain(params), problem.describe(params)
-    costs, over = joined([pieces(*given) for pieces in problem.pieces])
+    costs, limits = joined([pieces(*given) for pieces in problem.pieces])
+    over = jnp.concatenate([costs[:0], *limits]) + room
     worst = soft_max(over) if len(over) else -jnp.ones_like(aim.weight)
     value = jnp.arcsinh(soft_max(costs) / aim.floor) if len(costs) else 0
     value = jnp.where(within, value, jnp.log1p(jnp.maximum(worst, -_ROOM)))
@@ -114,14 +138,15 @@ def _smooth_merit(
     return value + aim.weight * (barrier(problem, params, bounds) + crowded)
 
 
-def _exhausted(stage: _Stage, new: Terms, gained: Array) -> tuple[Array, Array]:
+def _exhausted(
+    old: Terms, new: Terms, with_cost: Array, weight: Array, gained: Array
+) -> tuple[Array, Array]:
     """Whether a stage paid much gain for next to nothing, and whether it got nothing."""
-    aim, paid = stage.aim, new.barrier - stage.last.barrier
-    size = jnp.abs(_value(new, aim.with_cost))
+    paid, size = new.barrier - old.barrier, jnp.abs(_value(new, with_cost))
     # However little it is, it may be what a limit lacks.
-    hopeless = ~aim.with_cost & (new.overshoot.top > gained)
+    hopeless = ~with_cost & (new.overshoot.top > gained)
     slight = (gained < _NEGLIGIBLE * size) & (new.allowed | hopeless)
-    flat = (aim.weight < _NEGLIGIBLE / 10) & (gained < _NEGLIGIBLE / 100 * size)
+    flat = (weight < _NEGLIGIBLE / 10) & (gained < _NEGLIGIBLE / 100 * size)
     return slight & (gained > 0) & (paid > 1), slight & flat
 
 
@@ -134,7 +159,8 @@ class Tuner(Wrapper):
     weight falls in stages to about eps^0.42 (Fiacco and McCormick 1968), and each stage is
     one `descend_pieces`, or a descent of the `optimizer`. The barrier charges for gain, so
     an optimum at infinite gain is neared a decade at a time, and a `modest` search goes
-    back from the first decade that buys next to nothing.
+    back from the first decade that buys next to nothing. A stage that ends outside the
+    limits steps back into them, and a last one that fails `stationarity` is tried again.
 
     Cost: the pieces of the objective and the limits, and some tens of n x n products, for
     each plant and each of some tens of steps; hundreds for many parameters, or at a kink
@@ -145,6 +171,8 @@ class Tuner(Wrapper):
     modest: bool = False
     enough: int | None = None
     """How many starts to compare, if the plan has more in case all these fail."""
+    evaluations: int = 2400
+    """About the most that one start makes."""
     minimises = "objective"
     # Its steps are ten times faster in one kernel, which is worth a longer compilation.
     kernel_size = 10_000
@@ -163,19 +191,23 @@ class Tuner(Wrapper):
         )
         params = jnp.where(kept, start.params, attempt.params)
         params, margin = _aside(problem, bounds, params, start, central)
-        best, ending, steps = self._tune(problem, bounds, params, margin, central, kept)
+        manner = _Manner(central, central & ~kept, start.room)
+        end = self._tune(problem, bounds, params, margin, manner)
+        best = end.best
         inside = kept | (attempt.status == Status.SUCCESS)
         status = jnp.where(best.allowed, Status.SUCCESS, Status.STALLED)
         return Attempt(
             best.params,
             jnp.where(inside, status, attempt.status),
-            attempt.steps + steps,
+            attempt.steps + end.steps,
             attempt.t,
             attempt.active,
             value=None if problem.objective is None else best.cost,
             weight=best.weight,
             path=attempt.path,
-            ending=jnp.where(best.allowed, ending, Ending.TIGHT),
+            ending=jnp.where(best.allowed, end.ending, Ending.TIGHT),
+            stationary=end.found.holds,
+            binding=end.found.active,
         )
 
     def _tune(
@@ -184,47 +216,65 @@ class Tuner(Wrapper):
         bounds: tuple[Bound, ...],
         params: Array,
         first_margin: Array,
-        central: Array,
-        kept: Array,
-    ) -> tuple[_Result, Array, Array]:
+        manner: _Manner,
+    ) -> _Stage:
         eps, has_cost = epsilon(params), problem.objective is not None
         # The poles end about this far inside, which rounding must not undo at a double one.
         least = eps**0.42
         # Beyond this gain the loop has lost half of its digits.
         reach = eps**-0.45 * (1 + problem.size(problem.gain(params)))
-        evaluate = jax.jit(lambda params: terms_at(problem, bounds, params))
 
-        def descend_stage(stage: _Stage) -> tuple[Terms, Array, Array]:
-            aim, old, moving = stage.aim, stage.last, stage.aim.weight > 0
+        @jax.jit
+        def evaluate(params: Array) -> Terms:
+            return terms_at(problem, bounds, params).tightened(manner.room)
+
+        def descend_stage(stage: _Stage) -> tuple[Descent, Array]:
+            aim, old, moving = stage.aim, stage.descent.here, stage.aim.weight > 0
             if self.optimizer is not None:
-                merit = plain(partial(_smooth_merit, problem, bounds, aim, old.allowed))
+                merit = plain(
+                    partial(
+                        _smooth_merit, problem, bounds, aim, old.allowed, manner.room
+                    )
+                )
                 end = descend(
                     merit, old.params, moving * _OPTAX_STEPS, 0.0, self.optimizer
                 )
-                return evaluate(end.best.x), stage.inverse, end.evaluations
+                return stage.descent._replace(
+                    here=evaluate(end.best.x)
+                ), end.evaluations
 
             def is_far_enough(terms: Terms) -> Array:
                 return (terms.size >= reach) | (
                     has_cost & ~aim.with_cost & terms.allowed
                 )
 
-            steps, tolerance = moving * _STEPS, self.modest * _TOLERANCE * aim.weight
+            # Once the evaluations are spent, a few steps still finish each stage.
+            steps = moving * jnp.clip(
+                (self.evaluations - stage.steps) // 2, _FEW_STEPS, _STEPS
+            )
+            tolerance = self.modest * _TOLERANCE * aim.weight
+            tolerance = jnp.where(stage.retrying, tolerance / 100, tolerance)
             return descend_pieces(
-                evaluate, aim, old, stage.inverse, steps, tolerance, is_far_enough
+                evaluate, aim, stage.descent, steps, tolerance, is_far_enough
             )
 
+        def room_at(weight: Array) -> Array:
+            return jnp.maximum(_ROOM_BESIDE_COST * weight, eps**0.48)
+
         def advance(stage: _Stage) -> _Stage:
-            old, aim, first = stage.last, stage.aim, stage.aim.weight == 0
-            new, inverse, steps = descend_stage(stage)
+            old, aim, best = stage.last, stage.aim, stage.best
+            first, mending = aim.weight == 0, has_cost & best.allowed & ~aim.with_cost
+            descent, steps = descend_stage(stage)
+            new = descent.here
             # The value is another one from here on, so the stages start again.
-            entered = first | (new.allowed & ~stage.best.allowed)
-            with_cost = aim.with_cost | (has_cost & new.allowed)
+            entered = first | (new.allowed & ~best.allowed)
+            with_cost = has_cost & (new.allowed | best.allowed)
             before, value = _value(old, with_cost), _value(new, with_cost)
             gained = jnp.where(entered, 0, before - value)
 
             margin, safe = _margins(problem, bounds, new.params)
             sound = new.is_finite & (margin > jnp.fmin(safe, first_margin / 2))
-            needless, converged = _exhausted(stage, new, gained)
+            needless, flat = _exhausted(old, new, with_cost, stage.weight, gained)
             needless &= self.modest & ~entered
             runaway = ~sound | (new.size >= reach)
             falling = runaway & (gained > 10 * _NEGLIGIBLE * jnp.abs(before))
@@ -234,34 +284,80 @@ class Tuner(Wrapper):
                 [Ending.UNDEFINED, Ending.MODEST, Ending.CLEAR, Ending.UNBOUNDED],
                 Ending.MINIMUM,
             )
-            done = ~entered & ((self.modest & converged) | (aim.weight <= least))
+            done = ~entered & ((self.modest & flat) | (stage.weight <= least))
             if not has_cost:
                 # One stage within the limits centres the gain, if that is needed.
-                done |= stage.best.allowed | (first & new.allowed & central)
+                done |= best.allowed | (first & new.allowed & manner.central)
+            # A stage that ends outside the limits is finished by a step back into them.
+            strayed = aim.with_cost & ~new.allowed & ~runaway
+            last = (done | needless | runaway) & ~strayed | (mending & ~new.allowed)
 
             size = jnp.hypot(new.cost.top, ~first * aim.floor)
-            weight = size * jnp.fmax(aim.weight, least)
+            weight = size * jnp.fmax(stage.weight, least)
             result = _Result(new.params, new.cost.top, new.allowed, value, weight)
-            lower = (value <= stage.best.value) & (new.allowed | ~stage.best.allowed)
-            better = first | (sound & ~needless & (entered | lower))
-            weight = jnp.select(
-                [entered & central & ~kept, entered],
-                [_FIRST_WEIGHT, _LIGHT_WEIGHT],
-                jnp.maximum(aim.weight / _FALL, least),
+            lower = (value <= best.value) & (new.allowed | ~best.allowed)
+            best = select(first | (sound & ~needless & (entered | lower)), result, best)
+            # Should the step back fail, some trial on the way out was still inside.
+            _, inside, cost = descent.seen
+            trial = result._replace(
+                params=inside, cost=cost, allowed=best.allowed, value=cost
             )
-            room = jnp.maximum(
-                _ROOM_BESIDE_COST * jnp.where(with_cost, weight, 1), eps**0.48
+            best = select(mending & ~new.allowed & (cost < best.cost), trial, best)
+
+            found, retrying = stage.found, jnp.array(False)
+            if has_cost:
+                found = when(
+                    last & with_cost,
+                    lambda _: stationarity(new, descent.seen.tangents, size, aim.room),
+                    found,
+                )
+                # Steps that stall are taken up again, with no memory of the curvature.
+                since = _value(stage.descent.here, with_cost) - value
+                useful = (stage.retries == 0) | (since > _NEGLIGIBLE / 10 * size)
+                retrying = last & new.allowed & ~(found.holds | runaway | mending)
+                retrying &= (
+                    useful
+                    & (stage.retries < _RETRIES)
+                    & (stage.steps < self.evaluations)
+                    & (self.optimizer is None)
+                )
+                alike = jnp.abs(best.cost - new.cost.top) <= 2 * _NEGLIGIBLE * size
+                found = found._replace(holds=found.holds & alike & ~falling)
+
+            unfinished = strayed | retrying
+            weight = jnp.select(
+                [entered & manner.heavy, entered, unfinished],
+                [_FIRST_WEIGHT, _LIGHT_WEIGHT, stage.weight],
+                jnp.maximum(stage.weight / _FALL, least),
+            )
+            room = jnp.select(
+                [strayed, ~with_cost],
+                [
+                    aim.room + jnp.minimum(jnp.abs(new.overshoot.top), 0.01),
+                    room_at(1),
+                ],
+                room_at(weight),
             )
             # An objective that passes through zero keeps some of its size.
             floor = 1e-2 * or_one(jnp.maximum(jnp.abs(value), 0.1 * jnp.abs(gained)))
+            afresh = entered | unfinished | mending
             return _Stage(
-                new,
-                select(better, result, stage.best),
-                jnp.where(entered, first_inverse(new.params), inverse),
-                Aim(with_cost, floor, room if has_cost else aim.room, weight),
+                descent._replace(afresh=descent.afresh | afresh),
+                select(unfinished, old, new),
+                best,
+                found,
+                Aim(
+                    with_cost & ~strayed,
+                    floor,
+                    room if has_cost else aim.room,
+                    jnp.where(strayed, least, weight),
+                ),
+                weight,
                 stage.steps + steps,
+                retrying,
+                stage.retries + retrying,
                 ending,
-                ~(done | runaway | needless),
+                ~last | retrying,
             )
 
         zero, count, no = (
@@ -270,14 +366,19 @@ class Tuner(Wrapper):
             jnp.array(False),
         )
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, params))
+        blank = blank._replace(params=params)
+        seen = Seen(Tangents.none(blank), params, zero + jnp.inf)
         first = _Stage(
-            blank._replace(params=params),
+            Descent(blank, jnp.outer(0 * params, params), seen, no),
+            blank,
             _Result(params, zero + jnp.inf, no, zero + jnp.inf, zero),
-            first_inverse(params),
+            Stationarity(no, blank.owners[0]),
             Aim(no, zero + 1, zero + _ROOM, zero),
+            zero,
+            count,
+            no,
             count,
             count,
             first_margin > 0,
         )
-        end = jax.lax.while_loop(lambda stage: stage.going, advance, first)
-        return end.best, end.ending, end.steps
+        return jax.lax.while_loop(lambda stage: stage.going, advance, first)

@@ -35,6 +35,8 @@ class Terms(NamedTuple):
     cost: Pieces
     overshoot: Pieces
     """The shares by which the limits are exceeded."""
+    owners: Bool[Array, "k limits"]
+    """Which limit each of those belongs to."""
     barrier: Float[Array, ""]
     barrier_slope: Float[Array, " q"]
     size: Float[Array, ""]
@@ -51,6 +53,10 @@ class Terms(NamedTuple):
         """Whether the limits hold, by more than the error of measuring them."""
         return self.overshoot.top < -_noise(self.params)
 
+    def tightened(self, room: Array) -> "Terms":
+        over = self.overshoot
+        return self._replace(overshoot=over._replace(values=over.values + room))
+
 
 def _noise(params: Array) -> float:
     return epsilon(params) ** 0.55
@@ -64,42 +70,47 @@ def _highest(values: Array, size: int) -> Any:
 
 
 def _rows(criterion: Criterion, given: tuple[Array, Any], size: int) -> tuple[Any, ...]:
-    """The highest pieces of each kind, their slopes in what is given, and their kinds.
+    """The highest pieces of each kind, their slopes in what is given, and their limits.
 
     Reverse mode only, which is all that a simulation in a caller's function may have.
     """
-    (cost, over), pull = jax.vjp(criterion, *given)
-    first, second = _highest(cost, size), _highest(over, size)
+    (cost, limits), pull = jax.vjp(criterion, *given)
+    values, counts = jnp.concatenate([cost, *limits]), list(map(len, (cost, *limits)))
+    first, second = _highest(cost, size), _highest(values[len(cost) :], size)
     rows = jnp.append(first, len(cost) + second)
-    picks = jax.nn.one_hot(rows, len(cost) + len(over), dtype=cost.dtype)
-    slopes = jax.vmap(pull)((picks[:, : len(cost)], picks[:, len(cost) :]))
-    return jnp.append(cost, over)[rows], slopes, np.arange(len(rows)) >= len(first)
+    picks = jax.nn.one_hot(rows, len(values), dtype=cost.dtype)
+    of_cost, *of_limits = jnp.split(picks, np.cumsum(counts[:-1], dtype=int), axis=1)
+    slopes = jax.vmap(pull)((of_cost, of_limits))
+    owners = jnp.asarray(np.repeat(np.arange(-1, len(limits)), counts))[rows]
+    is_limit = np.arange(len(rows)) >= len(first)
+    return values[rows], slopes, owners, is_limit, len(limits)
 
 
 def terms_at(problem: Problem, bounds: tuple[Bound, ...], params: Array) -> Terms:
-    def barrier(K: Array, _: Any) -> tuple[Array, Array]:
-        return barrier_of_gain(problem, K, bounds)[None], params[:0]
+    def barrier(K: Array, _: Any) -> tuple[Array, list[Array]]:
+        return barrier_of_gain(problem, K, bounds)[None], []
 
     # The structure is evaluated, and differentiated, once for them all.
     given, pull = jax.vjp(lambda x: (problem.gain(x), problem.describe(x)), params)
     parts = [_rows(x, given, len(params)) for x in (barrier, *problem.pieces)]
-    values, slopes = joined([x[:2] for x in parts])
+    values, slopes, owners = joined([x[:3] for x in parts])
     slopes = jnp.where(values[:, None] == -jnp.inf, 0, jax.vmap(pull)(slopes)[0])
-    of_limits = np.concatenate([x[2] for x in parts])
+    of_limits = np.concatenate([x[3] for x in parts])
 
-    def pieces(rows: Any, none: float) -> Pieces:
+    def pieces(rows: Any, none: float) -> tuple[Pieces, Array]:
         if not len(rows):
-            return Pieces(jnp.full(1, none, params.dtype), 0 * params[None])
+            return Pieces(jnp.full(1, none, params.dtype), 0 * params[None]), owners[:1]
         rows = jnp.asarray(rows)[_highest(values[rows], len(params))]
-        return Pieces(values[rows], slopes[rows])
+        return Pieces(values[rows], slopes[rows]), owners[rows]
 
-    cost = pieces(np.flatnonzero(~of_limits)[1:], 0)
-    overshoot = pieces(np.flatnonzero(of_limits), -1)
+    cost, _ = pieces(np.flatnonzero(~of_limits)[1:], 0)
+    overshoot, numbers = pieces(np.flatnonzero(of_limits), -1)
     rough, slope = jax.value_and_grad(problem.structure.roughness)(params)
     return Terms(
         params,
         cost,
         overshoot,
+        numbers[:, None] == np.arange(parts[-1][4]),
         values[0] + rough,
         slopes[0] + slope,
         problem.size(given[0]),
