@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ..linalg.basics import traced_once
 from ..linalg.frequency.checks import (
     Estimate,
     checked_impulse_energy,
@@ -32,6 +33,11 @@ from ..model.plants.stacks import Stacks, has_kind
 from ..model.plants.system import System, SystemLike, unchecked_system
 from .base import Objective, builder, map_terms, terms_of
 from .weights import as_weight, require_weight_fits, weighted
+
+
+@traced_once("discrete")
+def scanned_peaks(system: Any, discrete: bool) -> Array:
+    return peak_gains(system, discrete)
 
 
 class Norm(Objective):
@@ -71,7 +77,7 @@ class Norm(Objective):
         if self.kind == "h2":
             return super().pieces(loop)
         discrete = loop.dt is not None
-        return peak_gains(tall(self.system(loop), discrete), discrete)
+        return scanned_peaks(tall(self.system(loop), discrete), discrete)
 
     def require_fit(self, stacks: Stacks) -> None:
         _require_fit(self, stacks)

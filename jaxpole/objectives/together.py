@@ -9,11 +9,10 @@ from jaxtyping import Array
 
 from ..linalg.frequency.checks import Estimate, checked_peak_gain
 from ..linalg.frequency.peaks import tall
-from ..linalg.frequency.scans import peak_gains
 from ..model.loop import Loop
 from .base import Objective, map_terms, terms_of
 from .margins import Margin, margins_together
-from .norms import Norm, norms_in
+from .norms import Norm, norms_in, scanned_peaks
 
 
 class _Measured(Objective):
@@ -63,7 +62,7 @@ def measured_together(
         if exact:
             found = jax.lax.map(lambda x: checked_peak_gain(x, discrete), stack)
         else:
-            found = jax.vmap(lambda x: peak_gains(x, discrete))(stack)
+            found = jax.vmap(lambda x: scanned_peaks(x, discrete))(stack)
         for k, (key, (_, norm)) in enumerate(systems.items()):
             known[key] = _Measured(jax.tree.map(lambda x, k=k: x[k], found), norm)
     margins = [x for y in objectives for x in terms_of(y) if isinstance(x, Margin)]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..basics import magnitude, soft_max, squared
+from ..basics import magnitude, soft_max, squared, traced_once
 from ..determinant import solve
 from ..frequency.checks import Estimate, checked_impulse_energy, checked_peak_gain
 from ..frequency.crossings import crossings
@@ -52,6 +52,7 @@ _FEW_POINTS, _MANY_POINTS = 24, 200
 _MOST_ERROR = 1e-2
 
 
+@traced_once()
 def _enclosed(
     system: Delayed, reach: Reach, omega: Array
 ) -> tuple[Complex[Array, "p m"], Float[Array, "p m"]]:
@@ -85,6 +86,7 @@ def _grid(system: Delayed, points: int, density: _Density) -> tuple[Array, Reach
     return jnp.sort(jnp.append(grid, near)), Reach(phase, centres, radius)
 
 
+@traced_once("points")
 def swept(system: Delayed, points: int = _FEW_POINTS) -> Delayed:
     """With the sweep from which its peaks are sought."""
     grid, reach = _grid(system, points, _JUDGED if points > _FEW_POINTS else _SEARCHED)
@@ -99,7 +101,7 @@ def _bounded(gains: Gains, G: Array, ripple: Array) -> Array:
 
 
 def _gains(gains: Gains, reach: Reach, system: Delayed, omega: Array) -> Array:
-    return _bounded(gains, *_enclosed(system, reach, omega))
+    return _bounded(gains, *_enclosed(Delayed(*system[:2]), reach, omega))
 
 
 def _greatest(G: Array) -> Array:

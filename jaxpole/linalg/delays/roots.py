@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from ..basics import full_precision, magnitude, or_one, perron_root, select, when
+from ..basics import (
+    full_precision,
+    magnitude,
+    or_one,
+    perron_root,
+    select,
+    traced_once,
+    when,
+)
 from ..determinant import invert
 from ..eigen import eigvals
 from ..frequency.scans import pole_grid
@@ -74,6 +82,7 @@ def _model_factors(x: Complex[Array, " d"]) -> Complex[Array, " d"]:
     return (1 - tanh) / (1 + tanh)
 
 
+@traced_once()
 def _loop_gain(system: Delayed, shift: Array, omega: Array) -> Float[Array, ""]:
     """Around discs that hold both the delays and their models, at one point of a line."""
     (p, m), s = system.shape, shift + 1j * omega
@@ -239,6 +248,7 @@ def _model_roots(A: Float[Array, "k k"], judged: bool) -> tuple[Array, Array]:
     return roots[jnp.argsort(-constant(roots.real))], noise
 
 
+@traced_once("judged")
 def with_roots(system: Delayed, judged: bool = True) -> Delayed:
     """The system in balanced states, with its spectrum.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
-from ..basics import or_one
+from ..basics import or_one, traced_once
 from ..realisation import Realisation, about_origin, balanced
 from ..stability import Stability, stability
 from ..tolerances import epsilon
@@ -97,6 +97,7 @@ def _swept(
     return jax.lax.scan(look, (low, 0 * low), jnp.arange(len(given) + _CLOSER))[1]
 
 
+@traced_once("discrete")
 @singledispatch
 def checked_peak_gain(system: Realisation, discrete: bool) -> Estimate:
     """`peak_gain`, held against a sweep that takes no eigenvalue of a level's pencil.

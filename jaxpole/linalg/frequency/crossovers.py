@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from ..basics import or_one, places_of
+from ..basics import or_one, places_of, traced_once
 from ..realisation import Realisation, balanced
 from ..tolerances import rounding_noise
 from .axis import on_axis, where_wanted, zero_frequencies
@@ -81,6 +81,7 @@ class Crossovers(NamedTuple):
     """Where its gain first falls to 1: 0 if it is never above, and else infinite."""
 
 
+@traced_once()
 @singledispatch
 def crossovers(T: Realisation, dt: Array | None) -> Crossovers:
     """Of the loop L, stable or not, where T = L / (1 + L) has one input and one output.
