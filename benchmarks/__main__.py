@@ -19,6 +19,7 @@ runs = [
         "soak_tuned",
         "soak_measured",
         "tuning",
+        "links",
         "delays",
         "memory",
         "processes",
@@ -29,6 +30,7 @@ runs = [
     )
 ]
 runs.append(["modest", *sys.argv[1:]])
+runs.append(["riccati", *(Path(x).parent / "compleib_hinf" for x in sys.argv[1:])])
 # The heat flow plants lie beside the others.
 runs.append(["large", *(Path(x).parent / "compleib_hinf" for x in sys.argv[1:])])
 for folder in sys.argv[1:]:

@@ -74,6 +74,7 @@ from .verbs.place_output import find_solutions as find_solutions
 from .verbs.place_output import place_output as place_output
 from .verbs.place_region import place_region as place_region
 from .verbs.robustness import robustness as robustness
+from .verbs.sparse import find_sparse as find_sparse
 from .verbs.stations import StationByStation as StationByStation
 from .verbs.worst_case import parameter_margin as parameter_margin
 from .verbs.worst_case import worst_case as worst_case

@@ -20,7 +20,7 @@ from ..model.structures.pid import PID
 from ..model.structures.scheduled import Scheduled
 from ..model.structures.static import Affine, Decentralized, Pattern
 from ..model.targets.regions import Disc, Region
-from ..objectives.base import Function, Magnitude, Sum, terms_of
+from ..objectives.base import Function, Magnitude, Power, Sum, terms_of
 from ..objectives.margins import DiskMargin, Margin, Mu
 from ..objectives.measures import NAMED, LQCost
 from ..objectives.norms import Norm
@@ -95,6 +95,7 @@ _LAYOUTS = {
     "Coverage": _Layout(Coverage, "ranges points proved bounds knots"),
     "Scheduled": _Layout(Scheduled, "structure knots names"),
     "Magnitude": _Layout(Magnitude, "term"),
+    "Power": _Layout(Power, "term exponent"),
     "Param": _Layout(Param, "name index absolute worst"),
     "GeometricMean": _Layout(GeometricMean, "name entries"),
     "Margin": _Layout(Margin, "kind side port"),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .balance import response_scales
+from .balance import power_of_two
 from .basics import full_precision, or_one, select
 from .determinant import invert, solve
 from .frequency.energy import gramian
@@ -16,6 +16,28 @@ from .tolerances import epsilon, half_digits, rounding_noise
 
 # Newton's method at least halves the error, so this many steps reach rounding.
 _NEWTON_STEPS = 60
+_MAX_SWEEPS = 200
+
+
+def _state_units(A: Array, G: Array, Q: Array) -> Float[Array, " n"]:
+    """Osborne's balancing of the Hamiltonian matrix, by scalings that keep its form."""
+    A, G, Q = map(jnp.abs, (A, G, Q))
+
+    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        t, _, count = state
+        inflow, outflow = (A @ t + G @ (1 / t)) / t, ((1 / t) @ A + Q @ t) * t
+        ratio = jnp.where(inflow * outflow > 0, inflow / or_one(outflow), 1)
+        # Half of Osborne's step, because the neighbours move too.
+        step = jnp.sqrt(jnp.sqrt(ratio))
+        return t * step, jnp.max(jnp.abs(step - 1)), count + 1
+
+    one = jnp.ones((), A.dtype)
+    t, _, _ = jax.lax.while_loop(
+        lambda state: (state[1] > 0.05) & (state[2] < _MAX_SWEEPS),
+        sweep,
+        (jnp.ones(len(A), A.dtype), one, jnp.zeros((), int)),
+    )
+    return power_of_two(t)
 
 
 class Regulator(NamedTuple):
@@ -37,8 +59,7 @@ class Regulator(NamedTuple):
         """In units that bring R and the solution near 1; and those of x and of u."""
         A, B, Q, R, N = jax.lax.stop_gradient(self)
         u = jax.lax.rsqrt(jnp.diagonal(R))
-        charged = jnp.sqrt(jnp.abs(jnp.diagonal(Q)))[None]
-        t = jnp.multiply(*response_scales(about_origin(A, discrete), B * u, charged))
+        t = _state_units(about_origin(A, discrete), (B * u) @ (B * u).T, Q)
         A, B, Q, R, N = self
         rows, columns = t[:, None], u[:, None]
         scaled = A * t / rows, B * u / rows, Q * t * rows, R * u * columns, N * u * rows

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, NoReturn, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -87,6 +88,9 @@ class Objective(eqx.Module):
 
     def __abs__(self) -> "Objective":
         return Magnitude(self)
+
+    def __pow__(self, exponent: Any) -> "Objective":
+        return Power(self, as_scalar("an objective's exponent", exponent))
 
     def __le__(self, bound: Any) -> "Limit":
         return Limit(self, bound)
@@ -250,9 +254,49 @@ class Magnitude(Objective):
         return f"abs({self.term})"
 
 
+class Power(Objective):
+    """`objective ** exponent`."""
+
+    term: Objective
+    exponent: Any
+
+    def __call__(self, loop: Loop) -> Array:
+        return self.estimate(loop).value
+
+    def stand_in(self, loop: Loop) -> Array:
+        return self.term.stand_in(loop) ** self.exponent
+
+    def pieces(self, loop: Loop) -> Array:
+        if not self.term.is_norm:
+            return super().pieces(loop)
+        # A rising function of a norm keeps its ties, and a falling one has only the top.
+        pieces = self.term.pieces(loop)
+        top = jnp.arange(len(pieces)) == jnp.argmax(pieces)
+        kept = top | ((pieces > 0) & (self.exponent > 0))
+        return jnp.where(kept, jnp.where(kept, pieces, 1) ** self.exponent, -jnp.inf)
+
+    def estimate(self, loop: Loop) -> Estimate:
+        value, error = self.term.estimate(loop)
+        slope = jnp.abs(self.exponent * value ** (self.exponent - 1))
+        return Estimate(value**self.exponent, jnp.where(error == 0, 0, slope * error))
+
+    @property
+    def needs_distinct_poles(self) -> bool:
+        return self.term.needs_distinct_poles
+
+    @property
+    def is_norm(self) -> bool:
+        return self.term.is_norm
+
+    def __str__(self) -> str:
+        known = not (is_traced(self.exponent) or jnp.ndim(self.exponent))
+        term = f"({self.term})" if isinstance(self.term, Sum | Power) else self.term
+        return f"{term} ** {f'{self.exponent:g}' if known else 'exponent'}"
+
+
 def terms_of(objective: Objective) -> list[Objective]:
     """What an objective is made of, without the weights."""
-    if isinstance(objective, Magnitude):
+    if isinstance(objective, Magnitude | Power):
         return terms_of(objective.term)
     if not isinstance(objective, Sum):
         return [objective]
@@ -266,8 +310,8 @@ def has_peaks(objective: Objective | None) -> bool:
 def map_terms(
     change: Callable[[Objective], Objective], objective: Objective
 ) -> Objective:
-    if isinstance(objective, Magnitude):
-        return Magnitude(map_terms(change, objective.term))
+    if isinstance(objective, Magnitude | Power):
+        return replace(objective, term=map_terms(change, objective.term))
     if not isinstance(objective, Sum):
         return change(objective)
     return Sum(objective.weights, tuple(map_terms(change, x) for x in objective.terms))

@@ -2,6 +2,7 @@
 
 from .families import schedule
 from .loops import gang_of_four, nichols, nyquist
+from .networks import links
 from .plane import cloud, path, poles
 from .responses import frequency, step
 from .runs import run
@@ -10,6 +11,7 @@ __all__ = [
     "cloud",
     "frequency",
     "gang_of_four",
+    "links",
     "nichols",
     "nyquist",
     "path",

@@ -74,8 +74,11 @@ def without_feedthrough(
         banned = np.pad(banned, (0, order))
         if isinstance(structure, Unstructured):
             structure = Pattern(np.ones(structure.shape))
-        if not isinstance(structure, Pattern) or is_traced(structure.mask):
+        if not isinstance(structure, Pattern):
             # Only the norm itself can tell what the parameters of this structure do.
+            continue
+        if is_traced(structure.mask):
+            structure = structure.within(~banned)
             continue
         free = np.asarray(structure.mask) & ~banned
         if not free.any():

@@ -143,7 +143,7 @@ def checked(design: Design, throw: bool) -> Design:
         for code in FAILURES
     ]
     index = jnp.maximum(status - Status.INACCURATE, 0)
-    failed = status > Status.APPROXIMATE
+    failed = jnp.asarray(status > Status.APPROXIMATE)
     design, passed = eqx.branched_error_if((design, ~failed), failed, index, messages)
 
     # A derivative alone reads none of the results, and XLA would then drop their check.

@@ -184,6 +184,7 @@ def _optimal(plant: System, given: dict[str, Any], verb: str) -> Design:
         margin=margin,
         cost=X.trace(),
         riccati=X,
+        converged=status == Status.SUCCESS,
         success=status == Status.SUCCESS,
         stats=Stats(steps, 1, np.inf, 0, None, ("Riccati",), ()),
         plant=plant,

@@ -1,12 +1,15 @@
 """Output feedback for a region."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Array
 
 from ..engine.ignoring import ignoring_fixed_modes
+from ..engine.pipeline import Plan
+from ..engine.quadratic import guided, suits_smooth_descent
 from ..model.arrays import as_tolerance
 from ..model.plants.family import Family
 from ..model.plants.stacks import as_plants, has_kind
@@ -19,9 +22,12 @@ from ..objectives.base import ObjectiveLike
 from ..request.goals import RegionGoal
 from ..request.making import make_task
 from ..request.starts import is_earlier_result
+from ..request.task import Task
 from ..results.design import Design, checked
 from ..solvers.base import RegionSolver
 from ..solvers.region.gradient_projection import GradientProjectionFlow
+from ..solvers.region.smooth import SmoothDescent
+from ..solvers.tuning.stages import Tuner
 from .delivery import run
 from .families import place_family
 from .orders import lowest_order, orders_to_try
@@ -102,23 +108,39 @@ def place_region(
             init=init,
             seed=seed,
         )
-        require_nonempty(region, task.plants[0].dt)
-        if ignore_fixed:
-            if has_kind(task.plants):
-                raise ValueError("ignore_fixed takes rational plants only")
-            task = ignoring_fixed_modes(task)
-            turning = any(x.turning is not None for x in task.ignored or ())
-            if turning and isinstance(solver, GradientProjectionFlow):
-                raise ValueError(
-                    "GradientProjectionFlow can ignore uncontrollable and unobservable "
-                    "modes, but not one that the structure fixes: use the default solver"
-                )
-        plan = region_plan(
-            task, solver, starts, optimizer, bool(relax), is_earlier_result(init)
-        )
+        near = is_earlier_result(init)
+        task, plan = planned(task, solver, starts, optimizer, ignore_fixed, near)
         return run(task, plan, plants, structure, order)
 
     if isinstance(order, str) and order == "auto":
         orders = orders_to_try(plants, structure, region)
         return checked(lowest_order(design(order) for order, _ in orders), throw)
     return checked(design(order), throw)
+
+
+def planned(
+    task: Task, solver: Any, starts: Any, optimizer: Any, ignore_fixed: bool, near: bool
+) -> tuple[Task, Plan]:
+    """The task as it is to be searched, and how. `near` is as in `region_plan`."""
+    assert isinstance(task.goal, RegionGoal)
+    relax = bool(task.goal.relax)
+    require_nonempty(task.goal.region, task.plants[0].dt)
+    if ignore_fixed:
+        if has_kind(task.plants):
+            raise ValueError("ignore_fixed takes rational plants only")
+        task = ignoring_fixed_modes(task)
+        turning = any(x.turning is not None for x in task.ignored or ())
+        if turning and isinstance(solver, GradientProjectionFlow):
+            raise ValueError(
+                "GradientProjectionFlow can ignore uncontrollable and unobservable "
+                "modes, but not one that the structure fixes: use the default solver"
+            )
+    plan = region_plan(task, solver, starts, optimizer, relax, near)
+    if optimizer is not None or not suits_smooth_descent(task):
+        return task, plan
+    # With every state measured, the optimal gain is a better start than any drawn one.
+    alone = starts is None and task.plants[0].n_outputs >= task.plants[0].n_states
+    tuner, *others = plan.solvers
+    assert isinstance(tuner, Tuner)
+    smooth = SmoothDescent(tuner.inner, 1 if alone else tuner.enough)
+    return guided(task), replace(plan, solvers=(smooth, *others))

@@ -57,7 +57,6 @@ CASES = [
     (lambda: jp.Pattern([[0, 0]]), "mask has no free entry"),
     (lambda: jp.Pattern([[0.5, 0]]), "mask must hold only 0 and 1"),
     (lambda: jp.Pattern([[1, 0]], [[1, 2, 3]]), "fixed must have"),
-    (lambda: jax.jit(jp.Pattern)(np.ones((1, 2))), "mask decides a shape"),
     (lambda: jp.Decentralized([]), "stations is empty"),
     (lambda: jp.Decentralized([0, 1]), "stations must be a list of"),
     (lambda: jp.Decentralized([([-1], [0])]), "must be at least 0"),

@@ -29,10 +29,18 @@ def as_block(controller: System, origin: float) -> Array:
     return namespace(controller).block([[D, C], [B, shifted]])
 
 
+def _as_params(name: str, params: Any) -> Any:
+    """Numbers as arrays. A function, such as a network's activation, is no parameter."""
+    return jax.tree.map(
+        lambda x: jax.tree_util.Partial(x) if callable(x) else as_numbers(name, x),
+        params,
+    )
+
+
 class Parametric(eqx.Module):
     """The controllers `fn(params)`: each a gain matrix or a `System`.
 
-    `params` is any pytree of numbers and arrays, and the search starts from it;
+    `params` is any pytree of numbers, such as an equinox module, and is the first start;
     `Design.params` is the same pytree with the values found. `fn` is written with
     `jax.numpy`, and compiles anew whenever what it computes has changed. So values that
     vary from call to call go in `args`, for `fn(params, args)`.
@@ -57,7 +65,7 @@ class Parametric(eqx.Module):
         if not callable(fn):
             raise TypeError(f"fn must be a function of params, but it is {fn!r:.60}")
         self.fn, self.args = fn, args
-        self.params = jax.tree.map(lambda x: as_numbers("params", x), params)
+        self.params = _as_params("params", params)
         if not sum(np.size(x) for x in jax.tree.leaves(self.params)):
             raise ValueError("params is empty, so there is nothing to design")
         named = self.params if isinstance(self.params, Mapping) else {}
@@ -140,7 +148,7 @@ class ParametricMap(GainMap):
     def started_at(self, params: Any) -> Self:
         """With these params first. Of named ones, some are enough."""
         own = self.family.params
-        params = jax.tree.map(lambda x: as_numbers("init", x), params)
+        params = _as_params("init", params)
         params = {**own, **params} if isinstance(own, Mapping) else params
         if jax.tree.map(np.shape, params) != jax.tree.map(np.shape, own):
             raise ValueError(f"init must have the shapes {jax.tree.map(np.shape, own)}")

@@ -125,35 +125,39 @@ class Pattern(GainMap):
     """A gain that is free where `mask` is true.
 
     The other entries are zero, or take their values from `fixed`, a matrix of the
-    same shape whose free entries are not read. The mask must be concrete, because it
-    decides the number of parameters; `fixed` may be traced.
+    same shape whose free entries are not read. Both may be traced. A traced mask has a
+    parameter for every entry, so that a batch can try many structures.
     """
 
     mask: AnyArray
     fixed: AnyArray
     _free: AnyArray = eqx.field(repr=False)
+    """The entries that have a parameter. It does nothing where the mask is false."""
 
     def __init__(self, mask: MatrixLike, fixed: MatrixLike | None = None):
         mask = as_matrix("mask", mask)
         if is_traced(mask):
-            raise TypeError(
-                "mask decides a shape, so it must be concrete: "
-                "build the Pattern outside jit and vmap"
-            )
-        mask = np.asarray(mask)
-        if not np.isin(mask, (0, 1)).all():
+            room = np.ones(mask.shape)
+        else:
+            mask = room = np.asarray(mask)
+        if not np.isin(room, (0, 1)).all():
             raise ValueError(
                 "mask must hold only 0 and 1, or booleans; give values in `fixed`"
             )
-        if not mask.any():
+        if not room.any():
             raise ValueError("mask has no free entry, so there is nothing to design")
-        self.mask = mask.astype(bool)
+        self.mask = mask != 0
         self.fixed = (
             np.zeros(mask.shape)
             if fixed is None
             else as_gain("fixed", fixed, self.shape)
         )
-        self._free = np.flatnonzero(mask).astype(np.int32)
+        self._free = np.flatnonzero(room).astype(np.int32)
+
+    def within(self, kept: AnyArray) -> "Pattern":
+        """With its other free entries at zero. It keeps its size, and so its programs."""
+        fixed = self.fixed * (kept | ~self.mask)
+        return eqx.tree_at(lambda x: (x.mask, x.fixed), self, (self.mask & kept, fixed))
 
     @property
     def size(self) -> int:
@@ -165,13 +169,13 @@ class Pattern(GainMap):
 
     def gain(self, params: Array) -> Array:
         entries = jnp.ravel(self.fixed).at[self._free].set(params, unique_indices=True)
-        return entries.reshape(self.shape)
+        return jnp.where(self.mask, entries.reshape(self.shape), self.fixed)
 
     def params(self, K: Array) -> Array:
-        return K.ravel()[self._free]
+        return self.effects(jnp.where(self.mask, K, 0))
 
     def effects(self, weights: Array) -> Array:
-        return self.params(weights)
+        return weights.ravel()[self._free]
 
 
 class Affine(GainMap):
