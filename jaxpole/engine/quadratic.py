@@ -29,6 +29,8 @@ from ..runtime.compiling import compiled
 # Up to so many parameters the tuner is quick, and compares more starts. It holds a matrix
 # over all pairs of them, which from the second number on is too slow even for a region.
 _FEW, _TOO_MANY = 30, 1000
+# Above so many states, a drawn start takes far longer to stabilise than to tune.
+_MANY_STATES = 30
 # The most by which a cost may change the unit of an input or an output.
 _MOST_CHANGE = 100
 
@@ -75,6 +77,12 @@ def suits_smooth_descent(task: Task) -> bool:
         not is_traced(region) and region.min_decay == 0
     )
     return bool(only_stable or size > _TOO_MANY) and has_quadratic_cost(task)
+
+
+def needs_one_start(task: Task) -> bool:
+    """With every state measured, the optimal gain is the best start or the cheapest."""
+    n, unstructured = task.plants[0].n_states, isinstance(task.structure, Unstructured)
+    return task.plants[0].n_outputs >= n and (unstructured or n > _MANY_STATES)
 
 
 def _weights(task: Task, t: Array) -> tuple[Array, ...]:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..engine.ignoring import ignoring_fixed_modes
 from ..engine.pipeline import Plan
-from ..engine.quadratic import guided, suits_smooth_descent
+from ..engine.quadratic import guided, needs_one_start, suits_smooth_descent
 from ..model.arrays import as_tolerance
 from ..model.plants.family import Family
 from ..model.plants.stacks import as_plants, has_kind
@@ -138,8 +138,7 @@ def planned(
     plan = region_plan(task, solver, starts, optimizer, relax, near)
     if optimizer is not None or not suits_smooth_descent(task):
         return task, plan
-    # With every state measured, the optimal gain is a better start than any drawn one.
-    alone = starts is None and task.plants[0].n_outputs >= task.plants[0].n_states
+    alone = starts is None and needs_one_start(task)
     tuner, *others = plan.solvers
     assert isinstance(tuner, Tuner)
     smooth = SmoothDescent(tuner.inner, 1 if alone else tuner.enough)
