@@ -50,12 +50,13 @@ def main(folder, plants=None):
     print(
         f"{'':10}{'norm':>12}{'HIFOO':>12}{'gain':>10}{'HIFOO':>10}{'s':>7}{'HIFOO':>7}"
     )
-    tally, times, errors = Counter(), [], [0.0]
+    tally, times, errors, slowest = Counter(), [], [0.0], []
     for row in rows:
         design, norm, seconds = tune(Path(folder) / f"{row['name']}.npz")
         record, gain, then = (float(row[x]) for x in ("hinf", "gain_norm", "seconds"))
         tally[outcome(norm, record)] += 1
         times.append((seconds, then))
+        slowest.append((seconds, row["name"]))
         if design.success and max(norm, design.cost) > ZERO:
             errors.append(abs(design.cost / norm - 1))
         print(
@@ -66,6 +67,7 @@ def main(folder, plants=None):
     ours, theirs = np.median(times, axis=0)
     print(", ".join(f"{name}: {tally[name]}" for name in ("win", "tie", "loss")))
     print(f"median seconds: {ours:.2f}, and HIFOO's {theirs:.2f}")
+    print("slowest: {1}, in {0:.1f} s".format(*max(slowest)))
     print(
         f"median ratio of the times: {np.median(np.divide(*np.transpose(times))):.2f}"
     )

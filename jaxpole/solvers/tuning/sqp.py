@@ -194,11 +194,11 @@ def descend_pieces(
     evaluate: Callable[[Array], Terms],
     aim: Aim,
     given: Descent,
-    steps: Any,
+    most: Any,
     tolerance: Any,
     is_far_enough: Callable[[Terms], Array],
 ) -> tuple[Descent, Int[Array, ""]]:
-    """Take up to `steps`, while they gain `tolerance`. With no step, only measure.
+    """Step while that gains `tolerance`, for `most` evaluations. With 0, only measure.
 
     Sequential quadratic programming (Han 1977, Powell 1978), with BFGS on the Lagrangian.
     Ties between pieces are met exactly. A kink inside one piece is learnt as a huge
@@ -224,7 +224,7 @@ def descend_pieces(
         first = state.steps == 0
         z, slope = state.length * direction, state.length * slope
         move = state.root @ z
-        wanted = ~first | (steps == 0)
+        wanted = ~first | (most == 0)
         new = when(wanted, lambda terms: evaluate(terms.params + move), old)
         (before, _), (after, gradient) = merit(old, price), merit(new, price)
         rise, left = after - before, gradient @ move
@@ -298,7 +298,7 @@ def descend_pieces(
             -state.step.slope >= _SETTLED * tolerance
         )
         gaining |= aim.with_cost & ~state.here.allowed
-        going = (state.steps <= steps) & gaining & ~is_stuck(state)
+        going = (state.evaluations < most) & gaining & ~is_stuck(state)
         going &= state.here.is_finite & ~is_far_enough(state.here)
         return going | (state.steps == 0)
 

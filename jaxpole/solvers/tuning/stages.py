@@ -21,7 +21,8 @@ from .sqp import Aim, Descent, Seen, descend_pieces
 from .stationarity import Stationarity, Tangents, stationarity
 from .terms import Terms, crowding, terms_at
 
-_STEPS, _FEW_STEPS, _OPTAX_STEPS = 400, 10, 150
+# The least and the most evaluations that a stage is allowed.
+_A_STAGE, _OPTAX_STEPS = (30, 800), 150
 _FIRST_WEIGHT, _FALL = 0.03, 10
 # The inner solver ends most starts at one central gain. Later starts of a modest search
 # leave it by these multiples of its size, in turn, and begin at a weight too light to
@@ -248,14 +249,12 @@ class Tuner(Wrapper):
                     has_cost & ~aim.with_cost & terms.allowed
                 )
 
-            # Once the evaluations are spent, a few steps still finish each stage.
-            steps = moving * jnp.clip(
-                (self.evaluations - stage.steps) // 2, _FEW_STEPS, _STEPS
-            )
+            # Half of what is left, so that the lighter weights get their turn.
+            most = moving * jnp.clip((self.evaluations - stage.steps) // 2, *_A_STAGE)
             tolerance = self.modest * _TOLERANCE * aim.weight
             tolerance = jnp.where(stage.retrying, tolerance / 100, tolerance)
             return descend_pieces(
-                evaluate, aim, stage.descent, steps, tolerance, is_far_enough
+                evaluate, aim, stage.descent, most, tolerance, is_far_enough
             )
 
         def room_at(weight: Array) -> Array:
