@@ -19,6 +19,7 @@ runs = [
         "soak_tuned",
         "soak_measured",
         "tuning",
+        "minima",
         "links",
         "delays",
         "memory",

@@ -17,8 +17,7 @@ from .measures import (
     sensitivity,
 )
 from .norms import h2, hinf
-from .params import geometric_mean as geometric_mean
-from .params import param
+from .params import geometric_mean, param
 from .steps import iae, overshoot, settling_time
 
 __all__ = [
@@ -31,6 +30,7 @@ __all__ = [
     "disk_margin",
     "gain_margin",
     "gain_norm",
+    "geometric_mean",
     "h2",
     "hinf",
     "iae",

@@ -9,6 +9,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import jaxpole as jp
+from benchmarks import minima
 from jaxpole.objectives import (
     Objective,
     crossover,
@@ -158,6 +159,17 @@ def test_the_geometric_mean_starves_no_loop():
         limits=[jp.objectives.Limit(spent, 2.0)],
     )
     np.testing.assert_allclose(np.abs(design.params["k"]), [1, 0.1], 1e-2)
+
+
+@pytest.mark.slow
+def test_the_benchmark_sees_a_design_that_is_no_minimum():
+    problem = minima.draw("two_loops", 0)
+    best = minima.tune(problem)
+    less = best.params | {"ki": 0.9 * best.params["ki"]}
+    timid = replace(best, params=less, cost=0.9 * best.cost)
+    assert (
+        minima.further_gain(problem, best) < 0.01 < minima.further_gain(problem, timid)
+    )
 
 
 @pytest.mark.slow
