@@ -38,6 +38,9 @@ from ..request.task import Task
 from ..results.data import Stats
 from ..results.design import Design, checked
 from ..runtime.compiling import compiled
+from ..runtime.devices import Schedule
+from ..runtime.members import each_member
+from ..solvers.base import Solver
 from ..verdict.diagnosis import diagnose
 from ..verdict.judging import Verdict, judge
 from ..verdict.optimality import judge_optimality
@@ -213,7 +216,11 @@ def _solved(
     problem, t, u = select(flaw, harmless, asked).balanced(discrete)
 
     fixed, still = jax.lax.stop_gradient((problem, task))
-    X, steps = stabilising_solution(fixed, discrete)
+    solve: Any = partial(stabilising_solution, discrete=discrete)
+    if traced:
+        # Members take different numbers of steps, so a CPU is quickest with one at a time.
+        solve = partial(each_member, solve, schedule=Schedule(Solver.kernel_size, True))
+    X, steps = solve(fixed)
     norm = jnp.linalg.norm(about_origin(fixed.A, discrete)) / len(A) ** 0.5
 
     def measure(task: Task, problem: Regulator, X: Array) -> Any:
