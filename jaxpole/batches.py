@@ -12,6 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .model.arrays import as_count
 from .model.precision import precision_of
+from .model.status import Status
+from .results.design import deferring_errors
 from .runtime.compiling import each_chunk
 from .runtime.progress import bar, is_watched
 from .runtime.snapshots import Snapshot, snapshot
@@ -45,8 +47,9 @@ def sweep(
 
     The arguments are arrays, lists or pytrees of arrays that share their first axis.
     NumPy input is computed in float64, and JAX input in its own precision. The results
-    come in input order. Functions that compute the same share their code. Pass
-    `throw=False` to the verbs, and return only what you need: it all stays in memory.
+    come in input order. Functions that compute the same share their code. Return only what
+    you need: it all stays in memory. A failed design raises a `RuntimeError`, unless its
+    verb has `throw=False`.
 
     After `jax.distributed.initialize`, every process makes the same call with the
     same arguments, does its share, and gets all the results.
@@ -65,7 +68,15 @@ def sweep(
         def rows(chosen: Any) -> Any:
             return precision.cast(jax.tree.map(lambda x: x[chosen], arguments))
 
-        member = snapshot(lambda _, x: fn(*x), None, rows(0), with_rules=False)
+        messages: list[dict[Status, str]] = []
+
+        def with_statuses(_: None, x: Any) -> Any:
+            with deferring_errors() as deferred:
+                result = fn(*x)
+            messages[:] = deferred.messages
+            return result, deferred.statuses
+
+        member = snapshot(with_statuses, None, rows(0), with_rules=False)
         if chunk_size is None:
             chunk_size = _usual_size(member, rows(0), count)
         else:
@@ -75,9 +86,20 @@ def sweep(
         places = (np.arange(k, k + chunk_size).clip(max=count - 1) for k in firsts)
         run = each_chunk if _on_one_cpu() else _on_all_devices
         with contextlib.closing(run(member, map(rows, places), len(firsts))) as parts:
-            return _collected(
-                parts, count, is_watched() if progress is None else progress
-            )
+            shown = is_watched() if progress is None else progress
+            return _collected(_unless_failed(firsts, parts, messages), count, shown)
+
+
+def _unless_failed(
+    firsts: range, parts: Iterator[Any], messages: list[dict[Status, str]]
+) -> Iterator[Any]:
+    """Each chunk's results, without the statuses of the designs that must not fail."""
+    for first, (results, statuses) in zip(firsts, parts, strict=True):
+        for codes, reasons in zip(map(np.asarray, statuses), messages, strict=True):
+            if failed := np.flatnonzero(codes > Status.APPROXIMATE).tolist():
+                reason = reasons[Status(codes[failed[0]])]
+                raise RuntimeError(f"member {first + failed[0]} failed: {reason}")
+        yield results
 
 
 def _on_one_cpu() -> bool:

@@ -11,6 +11,7 @@ import pytest
 import jaxpole as jp
 from jaxpole.linalg.batching import while_each
 from jaxpole.runtime import compiling, cores
+from jaxpole.runtime.shipping import shipped
 from tests import judge
 
 SHARDED = """
@@ -24,6 +25,27 @@ a = np.linspace(1, 2, 11)
 K = jp.sweep(lambda a: jp.place(a, 2.0, [-1], throw=False).K[0, 0], a, chunk_size=3)
 np.testing.assert_allclose(K, (a + 1) / 2, rtol=1e-14)
 """
+
+
+def gain(b):
+    return jp.place(1.0, b, [-1]).K[0, 0]
+
+
+def test_a_failed_design_stops_a_sweep_that_names_it():
+    np.testing.assert_allclose(jp.sweep(gain, [1.0, 2, 4], chunk_size=2), [2, 1, 0.5])
+    with pytest.raises(RuntimeError, match=r"^member 2 failed: fixed mode"):
+        jp.sweep(gain, [1.0, 2, 0], chunk_size=2)
+    # Only code that does not call back can be compiled by a process that an exit stops.
+    forms = next(reversed(compiling.programs.values()))._forms
+    forms.trace()
+    assert forms.for_a_thread(shipped)(forms._code) is not None
+
+
+def test_a_failed_design_in_an_inner_trace_stops_a_sweep_too():
+    slope = jax.grad(gain)
+    np.testing.assert_allclose(jp.sweep(slope, [1.0, 2]), [-2, -0.5])
+    with pytest.raises(RuntimeError, match="fixed mode"):
+        jp.sweep(slope, [1.0, 0])
 
 
 def test_designs_come_in_order_and_in_double_precision():

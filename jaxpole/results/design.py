@@ -1,10 +1,14 @@
 """What the verbs return, and what they raise."""
 
-from typing import Any
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 from ..linalg.determinant import invert
@@ -127,6 +131,28 @@ class DesignInterrupted(KeyboardInterrupt):
         return "the best attempt so far is in this exception's .design"
 
 
+class Deferred(NamedTuple):
+    """The designs of one trace that must not fail, for its owner to check afterwards."""
+
+    trace: Any
+    statuses: list[Any]
+    messages: list[dict[Status, str]]
+
+
+_DEFERRED: ContextVar[Deferred | None] = ContextVar("deferred", default=None)
+
+
+@contextlib.contextmanager
+def deferring_errors() -> Iterator[Deferred]:
+    """Code that raises by itself calls back into Python. It can then be neither kept on
+    disk nor compiled by another process."""
+    token = _DEFERRED.set(deferred := Deferred(get_opaque_trace_state(), [], []))
+    try:
+        yield deferred
+    finally:
+        _DEFERRED.reset(token)
+
+
 def checked(design: Design, throw: bool) -> Design:
     """With `throw`, raise for a failed design."""
     if not throw:
@@ -136,12 +162,18 @@ def checked(design: Design, throw: bool) -> Design:
         if status > Status.APPROXIMATE:
             raise PlacementError(design)
         return design
-    messages = [
-        "jaxpole: {}: {}. {} Pass throw=False to get a status instead.".format(
+    reasons = {
+        code: "{}: {}. {} Pass throw=False to get a status instead.".format(
             code, *advice(design, code)
         )
         for code in FAILURES
-    ]
+    }
+    # A status cannot leave an inner trace, such as that of a loop or a derivative.
+    if (deferred := _DEFERRED.get()) and deferred.trace == get_opaque_trace_state():
+        deferred.statuses.append(status)
+        deferred.messages.append(reasons)
+        return design
+    messages = [f"jaxpole: {x}" for x in reasons.values()]
     index = jnp.maximum(status - Status.INACCURATE, 0)
     failed = jnp.asarray(status > Status.APPROXIMATE)
     design, passed = eqx.branched_error_if((design, ~failed), failed, index, messages)
