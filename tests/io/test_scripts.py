@@ -217,6 +217,11 @@ def test_a_doubt_about_the_time_domain_is_a_question(load, line):
         "if x, G = ss(A, 5*B, B', 0); end",
         "G = ss(A, B, B', 0); if x, set(G, 'InputDelay', 2); end",
         "G = idss(A, 5*B, B', 0)",
+        "[n, d] = ss2tf(A, B, B', 0); G = tf(d, n)",
+        "[n, d] = ss2tf(A, B, B', 0); n = 5*n; G = tf(n, d)",
+        "[n, d] = ss2tf(A, B, B', 0); n(1) = 5; G = tf(n, d)",
+        "[n, d] = ss2tf(A, B, B', 0); G = tf(5*n, d)",
+        "[n, d] = ss2tf(A, B, B', 0); G = tf(n, d, 'InputDelay', 2)",
         "G = 5*ss(A, B, B', 0)",
         "G = dss(A, B, B', 0, [1 0; 0 0])",
         "clear; G = tf(1, [1 2 3], 0.1, 'Variable', 'z^-1')",
@@ -227,6 +232,20 @@ def test_a_doubt_about_the_time_domain_is_a_question(load, line):
 def test_a_model_that_is_not_known_is_not_replaced_by_loose_variables(load, line):
     with pytest.raises(ValueError, match=r"depends on line 3\b"):
         load(PLANT + line)
+
+
+@pytest.mark.parametrize("before", ["", "sys = ss(A, 5*B, [1 0], 0);"])
+def test_the_transfer_function_of_ss2tf_is_its_model_again(load, before):
+    plant = load(
+        f"{PLANT}{before}[num, den] = ss2tf(A, 5*B, [1 0], 0); G = tf(num, den)"
+    )
+    assert plant.A.tolist() == [[0, 1], [-2, -3]]
+    assert (plant.B.tolist(), plant.C.tolist()) == ([[0], [5]], [[1, 0]])
+
+
+def test_zpk_gives_the_variable_as_tf_does(load):
+    assert load("s = zpk('s'); G = 3/(s + 2)").A.tolist() == [[-2]]
+    assert load("z = zpk('z', 0.5); G = 3/(z + 2)").dt == 0.5
 
 
 def test_the_scripts_own_calls_tell_the_time_domain(load):

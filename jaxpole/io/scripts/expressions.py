@@ -1,7 +1,7 @@
 """The value of an expression, among the variables assigned so far."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .functions import CONSTANTS, CUBIC, FUNCTIONS
 from .models import (
     Model,
     Models,
+    Polynomial,
     Unknown,
     Value,
     combined,
@@ -56,7 +57,8 @@ class Evaluator:
         try:
             return work(*arguments)
         except Unknown as unknown:
-            return unknown.args[0]
+            # What is made from a `Polynomial` is no longer one.
+            return Unreadable(unknown.args[0])
         except _FAILURES as error:
             return Unreadable(f"{self.where}: {error}")
 
@@ -206,7 +208,22 @@ class Evaluator:
                 return [exponential(model)]
             if name in CONVERSIONS or (name in CONSTRUCTORS and len(values) == 1):
                 return [self._converted(name, model, values)]
+        if name == "ss2tf" and len(values) == 4:
+            (source,) = self.models.ss(*values)
+            cause = f"{self.where}: ss2tf is not worked out"
+            return [Polynomial(cause, x, cast(Model, source)) for x in ("num", "den")]
+        if name == "tf" and (source := self._source_of(nodes)):
+            return [self._converted(name, source, values)]
         return self._applied(name, values)
+
+    def _source_of(self, nodes: list[Any]) -> Model | None:
+        """The model whose num and den these arguments name, if they do."""
+        names = [x.children if x.data == "reference" else [] for x in nodes]
+        match [self.variables.get(x[0]) if len(x) == 1 else None for x in names]:
+            case [Polynomial() as num, Polynomial() as den]:
+                if (num.name, den.name, num.source) == ("num", "den", den.source):
+                    return num.source
+        return None
 
     def _converted(self, name: str, model: Model, values: list[Value]) -> Model:
         """Even one that is not worked out is known to be the same plant."""

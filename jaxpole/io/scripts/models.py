@@ -64,6 +64,18 @@ class Model:
         return parts[name.upper()]
 
 
+class Polynomial(Unreadable):
+    """The num or the den that ss2tf gives. It is not worked out, but its model is known."""
+
+    name: str
+    source: Model
+
+    def __new__(cls, cause: str, name: str, source: Model) -> "Polynomial":
+        self = super().__new__(cls, cause)
+        self.name, self.source = name, source
+        return self
+
+
 _VARIABLE = Model({"num": as_array([1, 0]), "den": as_array(1)})
 # An `Unreadable` is a string too.
 Value: TypeAlias = "np.ndarray | str | Model | dict[str, Value]"
@@ -225,7 +237,10 @@ class Models:
             parts, rows["den"], *[as_array(-1)] * (1 - len(rest) % 2), *rest
         )
 
-    def zpk(self, zeros: Value, poles: Value, gain: Value, *rest: Value) -> list[Value]:
+    def zpk(self, zeros: Value, *rest: Value) -> list[Value]:
+        if isinstance(zeros, str):
+            return self.tf(zeros, *rest)
+        poles, gain, rest = rest[0], rest[1], rest[2:]
         num, den = (as_array(from_roots(numbers(x))) for x in (zeros, poles))
         return self.tf(real_number(numbers(gain)) * num, den, *rest)
 
