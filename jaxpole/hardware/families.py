@@ -84,7 +84,8 @@ def surveyed(
                 reach[k] = Reach(SEARCHED if coverage.bounds[k] is None else PROVED)
     running = _Running(controller, design.params, _sampled_schedule(design, dt))
     points: list[Point] = []
-    for key in STABILITY, REGION, *range(len(design.limits)):
+    keys = STABILITY, REGION, *range(len(design.limits))
+    for key in keys:
         if key in reach:
             continue
         if key == REGION and str(design.region) == str(Region()):
@@ -102,6 +103,7 @@ def surveyed(
         points.extend(survey.points)
         reach[key] = Reach(SEARCHED if doubt else PROVED, doubt)
         if key == STABILITY and not survey.met[0]:
+            reach = dict.fromkeys(keys, Reach(LISTED, "a member is unstable")) | reach
             break
     return points, reach
 

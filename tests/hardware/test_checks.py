@@ -142,6 +142,7 @@ def test_a_family_is_searched_again_once_it_is_sampled(proved):
     with pytest.warns(UserWarning, match="unstable") as caught:
         law = jp.DigitalController(proved, 0.058)
     found = float(re.search(r"w=([\d.]+)", str(caught[0].message))[1])
+    assert law.lost[-1].endswith("does not carry over: a member is unstable")
     sizes = [radius(x, law.servo.controller, 0.058) for x in proved.plant]
     assert max(sizes) < 1 < radius(resonant(found), law.servo.controller, 0.058)
     with pytest.raises(ValueError, match="unstable"):
