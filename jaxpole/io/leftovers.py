@@ -1,5 +1,6 @@
 """Variables that are not read, though their author may have meant them to be."""
 
+import re
 from difflib import SequenceMatcher
 from typing import Any
 
@@ -17,6 +18,9 @@ _DEAD_TIMES = (
 )
 _VITAL = (*TIMES, *_DEAD_TIMES, *CONSTRAINTS, *REGION_KEYS)
 _HARMLESS = (*NOTES, "source", "date", "version", "id", "k", "q", "r", "x0")
+_OF_THE_PLANT = re.compile(
+    "time|delay|lag|sampl|rate|period|freq|discrete|continuous|matri|scale|^(gain|dt|ts|tau|theta)$"
+)
 
 
 def require_none_missed(plant: Variables, strict: bool, plant_only: bool) -> None:
@@ -46,6 +50,8 @@ def _advice(key: str, value: Any, strict: bool, plant_only: bool) -> str | None:
     for name in known if strict or (compound and not plant_only) else ():
         if _is_slip(spelling(key), spelling(name)):
             return f"did you mean {name!r}? If not, remove it"
+    if plant_only and not _may_be_of_the_plant(key, value):
+        return None
     return "move it into 'notes'" if strict and _may_matter(value) else None
 
 
@@ -59,4 +65,17 @@ def _may_matter(value: Any) -> bool:
     """Numbers may, and so may an object that holds a time or a constraint."""
     if isinstance(value, dict):
         return not set(map(spelling, value)).isdisjoint(map(spelling, _VITAL))
-    return not is_text(value) or str(value).lower().startswith("discrete")
+    return not is_text(value) or _says_discrete(value)
+
+
+def _says_discrete(value: Any) -> bool:
+    return bool(re.match(r"discrete|digital|sampled|z\b", str(value).lower()))
+
+
+def _may_be_of_the_plant(key: str, value: Any) -> bool:
+    """A letter may name a matrix. Most words only describe the plant or a request."""
+    inner = value if isinstance(value, dict) else {}
+    names = [spelling(str(x)) for x in (key, *inner)]
+    is_named_so = len(key) <= 2 or any(map(_OF_THE_PLANT.search, names))
+    is_named_so |= any(_is_slip(names[0], spelling(x)) for x in _DEAD_TIMES)
+    return is_named_so or _says_discrete(value)

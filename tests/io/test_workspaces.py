@@ -77,6 +77,7 @@ def test_a_time_that_may_mean_something_else_is_a_question(
         ("x.json", {"sampel_time": 1}, "did you mean 'sample_time'"),
         ("x.json", {"delay": 3}, "did you mean 'InputDelay'"),
         ("x.json", {"time": "discrete"}, "'time' is not read"),
+        ("x.json", {"domain": "z"}, "'domain' is not read"),
         ("x.json", {"d": 3}, "'d' is not read"),
         ("x.json", {"limits": {"min_decay": 5}}, "'limits' is not read"),
         ("x.mat", {"regoin": {"min_decay": 5}}, "did you mean 'region'"),
@@ -170,3 +171,16 @@ def test_a_saved_design_keeps_its_sampling_time(tmp_path, ending):
     assert "discrete time, dt = 0.01" in repr(jp.load(path))
     if ending == ".mat":
         assert loadmat(path)["Ts"] == 0.01
+
+
+def test_load_passes_over_numbers_that_cannot_be_of_the_plant(tmp_path):
+    told = PLANT | {"states": 2, "max_gain": 40}
+    assert matrices(jp.load(store(tmp_path / "x.json", told))) == matrices((A, B, C))
+    for others in (
+        {"lag": 3},
+        {"M": [[2, 0], [0, 1]]},
+        {"domain": "z"},
+        {"InputDealy": 5},
+    ):
+        with pytest.raises(ValueError, match="is not read"):
+            jp.load(store(tmp_path / "x.json", told | others))

@@ -22,6 +22,8 @@ _REDUCTIONS = {
 }
 # So many entries are combined one by one sooner than NumPy sets up a reduction.
 _FEW = 4
+# Up to so many, a product with ones is the quickest sum. Beyond, it rounds too much.
+_MANY = 4096
 
 
 def _reduce(name: str, w: Writer, type: Type, x: Value, *, axes: Any) -> Value | None:
@@ -40,7 +42,7 @@ def _reduce(name: str, w: Writer, type: Type, x: Value, *, axes: Any) -> Value |
     if count <= (_FEW if size == 1 else 2):
         terms = [along(w, rows, 0, k, k + 1) for k in range(count)]
         found = functools.reduce(functools.partial(applied, w, pairwise), terms)
-    elif name == "sum" and x.dtype.kind == "f":
+    elif name == "sum" and x.dtype.kind == "f" and count <= _MANY:
         found = _product(w, w.filled((1, count), 1, x.dtype), rows)
     else:
         rows = reshaped(w, rows, (count,)) if size == 1 else rows
