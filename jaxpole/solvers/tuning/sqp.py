@@ -24,6 +24,9 @@ _PATIENT_TRIALS, _MOST_JUMPS = 6, 3
 _GROWTH = 2.0
 # The most of the cost, in e-folds, that one e-fold of a limit may be worth.
 _MOST_PRICE = 1e4
+# Limits that are far off have no multiplier yet. Were they free of charge, the first steps
+# would land far outside them, and come back to any minimum.
+_FIRST_PRICE = 100.0
 # A step that promises less than this share of the tolerance ends the descent at once.
 _SETTLED = 1e-2
 # At this share a step, hundreds of them gain under 0.1%.
@@ -304,7 +307,12 @@ def descend_pieces(
 
     count, one = jnp.zeros((), int), jnp.ones((), x.dtype)
     bracket, pace = jnp.array([0, jnp.inf], x.dtype), 8 * least_pace * one
-    none = _Step(0 * x, jnp.zeros(groups.shape[1], x.dtype), 0 * one, 0 * one)
+    none = _Step(
+        0 * x,
+        jnp.zeros(groups.shape[1], x.dtype),
+        _FIRST_PRICE * one * given.afresh,
+        0 * one,
+    )
     root = when(given.afresh, lambda _: first_root(aim, given.here), given.root)
     start = _Search(
         given.here,
