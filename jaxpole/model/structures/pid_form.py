@@ -26,7 +26,7 @@ _POWERS = {"kp": 0, "ki": 1, "kd": -1}
 _SMALL = 0.1
 # How three starts leave the central ki / kp and kd / kp, in e-folds. A derivative time
 # that is within three of the best finds its way there.
-_DETOURS = {"ki": (0, -2, 0), "kd": (-3, -1.5, -6)}
+_DETOURS = {"ki": (0, 0, -2), "kd": (-3, -6, -1.5)}
 
 
 class PIDMap(ParametricMap):
@@ -202,7 +202,7 @@ class PIDMap(ParametricMap):
         """If the filter is tuned, the next three starts have shorter derivative times.
 
         A tuned loop is faster than the central one. A filter that its crossover has passed
-        is only a gain, and no small change makes it a derivative again. One start also has
+        is only a gain, and no small change makes it a derivative again. The last also has
         little integral action: limits on S and T often leave one minimum with a short
         integral time, and another with a long one and more proportional gain.
         """
