@@ -22,7 +22,7 @@ class Repair(NamedTuple):
 
     params: Float[Array, " q"]
     room: Float[Array, ""]
-    count: Int[Array, ""]
+    judged: Int[Array, ""]
     """How many answers have been judged."""
     resumes: Bool[Array, ""]
     """If not, the start is made as it is, and so nears the tighter limits from inside."""
@@ -44,7 +44,7 @@ class Repair(NamedTuple):
     ) -> tuple["Repair", Bool[Array, ""]]:
         """The next repair, and whether to make it."""
         if measured.limited is None:
-            return self._replace(count=self.count + 1), jnp.array(False)
+            return self._replace(judged=self.judged + 1), jnp.array(False)
         misses = task.overshoots(measured.limited)
         # A value too near its bound to be confirmed is NaN, and its miss is unknown.
         hair = 10 * half_digits(self.room)
@@ -52,8 +52,10 @@ class Repair(NamedTuple):
         misled = (answer.status == Status.SUCCESS) & (miss > 0) & (miss < 1)
         stuck = self.resumes & (answer.status != Status.SUCCESS)
         again = (
-            (misled | stuck) & (status != Status.SUCCESS) & (self.count < _MOST_REPAIRS)
+            (misled | stuck)
+            & (status != Status.SUCCESS)
+            & (self.judged < _MOST_REPAIRS)
         )
         room = (2 * self.room + _SPARE * miss).astype(self.room.dtype)
         room = jnp.where(misled, room, self.room)
-        return Repair(answer.params, room, self.count + 1, misled), again
+        return Repair(answer.params, room, self.judged + 1, misled), again

@@ -200,7 +200,7 @@ def _verified(
         answer = solved(solving, repair)
         answer = select(solving, answer, answer._replace(params=start))
         new = judged(answer)
-        first = solving & (repair.count == 0)
+        first = solving & (repair.judged == 0)
         repair, again = repair.after(task, answer, new.measured, new.status)
         best = select(first, new, _repaired(old, new))
         best = select(solving, best, _no_worse(old, new)) if has_rival else best

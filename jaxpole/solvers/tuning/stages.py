@@ -257,7 +257,7 @@ class Tuner(Wrapper):
                 evaluate, aim, stage.descent, most, tolerance, is_far_enough
             )
 
-        def room_at(weight: Array) -> Array:
+        def room_at(weight: Array | float) -> Array:
             return jnp.maximum(_ROOM_BESIDE_COST * weight, eps**0.48)
 
         def advance(stage: _Stage) -> _Stage:
