@@ -56,6 +56,7 @@ class Repair(NamedTuple):
             & (status != Status.SUCCESS)
             & (self.judged < _MOST_REPAIRS)
         )
-        room = (2 * self.room + _SPARE * miss).astype(self.room.dtype)
+        # With less than the whole gap, the same answer would still seem to be inside.
+        room = (2 * self.room + _SPARE * miss + answer.slack).astype(self.room.dtype)
         room = jnp.where(misled, room, self.room)
         return Repair(answer.params, room, self.judged + 1, misled), again

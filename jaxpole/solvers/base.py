@@ -63,6 +63,8 @@ class Attempt(NamedTuple):
     """Whether the objective's slopes show a local minimum."""
     binding: Bool[Array, " limits"] | None = None
     """Which limits hold the objective back."""
+    slack: Any = 0.0
+    """The share by which the search takes its answer to be inside the limits."""
 
 
 class Sizes(NamedTuple):

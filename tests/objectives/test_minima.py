@@ -54,7 +54,7 @@ def most_gain(bound, error=0.0, high=10.0):
     )
 
 
-@pytest.mark.parametrize("error", [0.0, 1e-7, 1e-4, 0.02])
+@pytest.mark.parametrize("error", [0.0, 3.2e-8, 1e-7, 3.02e-7, 1e-4, 0.02])
 def test_a_limit_that_the_search_misjudges_is_repaired(error):
     design = most_gain(3.0, error)
     assert design.success and 3 * (1 - error - 1e-5) <= design.K[0, 0] <= 3

@@ -56,6 +56,7 @@ class _Result(NamedTuple):
     """What is being lowered: the cost or, until the limits are met, the worst limit."""
     weight: Array
     """In the objective's units."""
+    slack: Array
 
 
 class _Stage(NamedTuple):
@@ -209,6 +210,7 @@ class Tuner(Wrapper):
             ending=jnp.where(best.allowed, end.ending, Ending.TIGHT),
             stationary=end.found.holds,
             binding=end.found.active,
+            slack=best.slack,
         )
 
     def _tune(
@@ -293,13 +295,19 @@ class Tuner(Wrapper):
 
             size = jnp.hypot(new.cost.top, ~first * aim.floor)
             weight = size * jnp.fmax(stage.weight, least)
-            result = _Result(new.params, new.cost.top, new.allowed, value, weight)
+            result = _Result(
+                new.params, new.cost.top, new.allowed, value, weight, -new.overshoot.top
+            )
             lower = (value <= best.value) & (new.allowed | ~best.allowed)
             best = select(first | (sound & ~needless & (entered | lower)), result, best)
             # Should the step back fail, some trial on the way out was still inside.
             _, inside, cost = descent.seen
             trial = result._replace(
-                params=inside, cost=cost, allowed=best.allowed, value=cost
+                params=inside,
+                cost=cost,
+                allowed=best.allowed,
+                value=cost,
+                slack=0 * cost,
             )
             best = select(mending & ~new.allowed & (cost < best.cost), trial, best)
 
@@ -370,7 +378,7 @@ class Tuner(Wrapper):
         first = _Stage(
             Descent(blank, jnp.outer(0 * params, params), seen, no),
             blank,
-            _Result(params, zero + jnp.inf, no, zero + jnp.inf, zero),
+            _Result(params, zero + jnp.inf, no, zero + jnp.inf, zero, zero),
             Stationarity(no, blank.owners[0]),
             Aim(no, zero + 1, zero + _ROOM, zero),
             zero,
