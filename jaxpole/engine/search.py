@@ -263,7 +263,8 @@ def _traced_attempt(
         return when(wanted, lambda _: answer(*given), _blank(answer, *given))
 
     def solve(wanted: Array, repair: Repair | None) -> Attempt:
-        schedule = Schedule(fused * solver.kernel_size, solver.in_turn)
+        suits = solver.suits_one_kernel(task.plants[0].n_states + task.order)
+        schedule = Schedule((fused and suits) * solver.kernel_size, solver.in_turn)
         return each_member(if_wanted, wanted, task, index, repair, schedule=schedule)
 
     return _verified(solve, solver, task, task.problem(), wanted, index)

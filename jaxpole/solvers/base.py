@@ -89,6 +89,10 @@ class Solver(abc.ABC, Generic[Target]):
     kernel_size: ClassVar[int] = 4000
     """The most operations that a batch runs as one kernel. More compile for minutes."""
 
+    def suits_one_kernel(self, n_states: int) -> bool:
+        """Whether a batch gains by a single kernel, which cannot call LAPACK."""
+        return True
+
     def small_form(self, n_states: int) -> Callable[..., Any] | None:
         """A state feedback kernel in lanes to try first, such as `deflate_small`."""
         return None

@@ -86,6 +86,10 @@ class RegionContinuation(RegionSolver):
         if not 0 < as_scalar("closing", self.closing) < 1:
             raise ValueError(f"closing must be between 0 and 1, not {self.closing}")
 
+    def suits_one_kernel(self, n_states: int) -> bool:
+        # From here on, LAPACK's `eig` saves the barrier more than one kernel does.
+        return n_states < 10
+
     def solve(self, problem: Problem, region: ScaledRegion, start: Start, /) -> Attempt:
         if problem.counted:
             return self._shrunk(problem, region, start)
