@@ -23,11 +23,24 @@ class Untranslatable(Exception):
     """The code has an effect, or values that NumPy lacks. XLA must run all of it."""
 
 
+def has_no_values(aval: Any) -> bool:
+    """Whether it is the tangent of an integer. Inside the code, False stands for that."""
+    return getattr(aval, "dtype", None) == jax.dtypes.float0
+
+
+def require_values(code: Any) -> None:
+    """In all that the code takes from JAX, or gives to it."""
+    if any(map(has_no_values, (*code.in_avals, *code.out_avals))):
+        raise Untranslatable(jax.dtypes.float0)
+
+
 def type_of(aval: Any) -> Type:
     if not isinstance(aval, jax.core.ShapedArray):
         raise Untranslatable(aval)
     if aval.dtype in _NATIVE:
         return Type(aval.shape, aval.dtype)
+    if has_no_values(aval):
+        return Type(aval.shape, np.dtype(bool))
     if is_default_key(aval.dtype):
         return Type(aval.shape, KEY)
     raise Untranslatable(aval)
@@ -51,6 +64,7 @@ class OnXla:
 
     def __init__(self, operation: JaxprEqn):
         code = traced_like(lambda *operands: bound(operation, operands), operation)
+        require_values(code)
         self._run = jax.jit(jaxpr_as_fun(code))
         self._keys = [is_default_key(x.dtype) for x in code.in_avals]
         self._dtypes = [type_of(x).dtype for x in code.out_avals]

@@ -9,7 +9,14 @@ from jax.extend.core import JaxprEqn
 from ...linalg.jaxprs import called, evaluate, parameters
 from ..devices import in_step
 from . import entrywise, factorisations, indexing, moves, random, reductions  # noqa: F401
-from .arrays import OnXla, Untranslatable, to_numpy, type_of
+from .arrays import (
+    OnXla,
+    Untranslatable,
+    has_no_values,
+    require_values,
+    to_numpy,
+    type_of,
+)
 from .entrywise import chosen
 from .moves import placed
 from .rules import RULES, Type, rule
@@ -24,6 +31,8 @@ class Translator(Writer):
         return evaluate(code, arguments, self._apply, self._held)
 
     def _held(self, value: Any, aval: Any) -> Value:
+        if has_no_values(aval):
+            return self.filled(aval.shape, False, bool)
         if type(value) in (float, int, bool) and value:
             key = value, aval.dtype
             if (found := self.module.folded.get(key)) is None:
@@ -36,7 +45,7 @@ class Translator(Writer):
         if known is None and (code := called(operation)) is not None:
             return self.run(code, operands)
         types = [type_of(x.aval) for x in operation.outvars]
-        if all(0 in x.shape for x in types):
+        if all(0 in x.aval.shape or has_no_values(x.aval) for x in operation.outvars):  # pyright: ignore
             return [self.constant(np.zeros(*x)) for x in types]
         given = parameters(operation) if operation.params else {}
         if known and known.parameters.issuperset(given):
@@ -263,6 +272,7 @@ def translate(code: Any) -> Module:
     """A module whose `main(meter, *arguments)` gives the code's results."""
     if code.effects:
         raise Untranslatable(code.effects)
+    require_values(code)
     w = Translator(module := Module())
     arguments = [w.variable(*type_of(x)) for x in code.in_avals]
     with np.errstate(all="ignore"):
