@@ -78,7 +78,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder")
     parser.add_argument("--plants", nargs="+")
-    # Optimised code at once, where jaxpole would wait for a shape's fourth call.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=3")
+    # Machine code at once, where jaxpole would order it in a kind's third call.
+    os.environ.setdefault("JAXPOLE_ROUTE", "compiled")
     print_machine()
     main(**vars(parser.parse_args()))

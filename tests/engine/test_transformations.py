@@ -9,6 +9,7 @@ import pytest
 
 import jaxpole as jp
 from benchmarks.planted import planted_poles
+from jaxpole.runtime import compiling
 from tests import judge
 
 MASK = jp.Pattern([[1, 1], [0, 1]])
@@ -101,8 +102,7 @@ def test_a_success_does_not_trip_debug_nans():
     assert np.isnan(designs[1].stats.t) and len(designs[1].fixed_modes) == 0
 
 
-@pytest.mark.slow
-def test_new_values_do_not_recompile():
+def test_new_values_are_not_traced_again(monkeypatch):
     def design(seed):
         A, B, C, poles = problem(seed)
         mask = jp.Pattern([[1, 1], [seed % 2, 1 - seed % 2]])
@@ -116,12 +116,12 @@ def test_new_values_do_not_recompile():
         )
         jp.place_region((A, B, C), jp.Region(0.1 * seed), relax=seed > 0, **common)
 
+    monkeypatch.setattr(compiling, "programs", {})
+    design(0)
+    assert (kinds := set(compiling.programs))
     with compilations() as seen:
-        design(0)
-        assert seen
-        seen.clear()
         design(1)
-        assert not seen
+    assert not seen and set(compiling.programs) == kinds
 
 
 def test_a_failure_raises_under_jit_and_malformed_poles_have_a_status():
