@@ -93,7 +93,11 @@ def solve_concrete(task: Task, plan: Plan) -> tuple[Candidate, Plan]:
         note = f"searched on {served[0]}, judged on the whole plant"
         return conclude(task, best, plan.lenient), replace(plan, shortcut=note)
     takes_init = task.init is None and not isinstance(task.structure, ParametricMap)
-    if best is not None and takes_init and np.isfinite(best.measured.K).all():
+    if (
+        best is not None
+        and takes_init
+        and np.isfinite(np.asarray(best.measured.K)).all()
+    ):
         task = replace(task, init=best.measured.K)
     return _with_work_of(best, solve(task, plan)), plan
 

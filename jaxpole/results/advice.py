@@ -112,7 +112,7 @@ def one_of(*steps: str) -> str:
 
 
 def more_hardware(design: DesignData) -> str:
-    parts = dict.fromkeys(("place", "lqr"), "an actuator")
+    parts: dict[str, str] = dict.fromkeys(("place", "lqr"), "an actuator")
     parts |= dict.fromkeys(("place_observer", "kalman"), "a sensor")
     return f"add {parts.get(design._verb, 'an actuator or a sensor')}"
 

@@ -171,7 +171,7 @@ def _misses(design: Design) -> np.ndarray:
     if not design.limits or not outside.max() < 0:
         return np.nan_to_num(outside, nan=np.inf)
     shares = [replace(x, values=x.values[:, None]).overshoot for x in design.limits]
-    return np.nan_to_num(np.max(shares, axis=0), nan=np.inf)
+    return np.nan_to_num(np.array(shares, float).max(axis=0), nan=np.inf)
 
 
 def _with_places(design: Design, coverage: Coverage) -> Design:

@@ -130,7 +130,7 @@ def stack_channels(channels: Sequence[Channel]) -> Channel:
         shapes = [X.shape for X in matrices if X is not None]
         if not shapes:
             return None
-        rows, columns = np.max(shapes, axis=0)
+        rows, columns = map(max, zip(*shapes, strict=True))
         if name in ("Du", "Dy") and len({x[name == "Du"] for x in shapes}) > 1:
             raise ValueError(f"the channels' {name} fit different plants: {shapes}")
         rows = max(len(x.C) for x in channels) if name == "Du" else rows
