@@ -1,7 +1,7 @@
 """What a design holds."""
 
 from dataclasses import KW_ONLY, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -135,7 +135,7 @@ class DesignData:
         """The modes that made it fail, or that it ignored. A batch pads them with NaN."""
         xp = jnp if is_traced(self._obstacles) else np
         modes, status = xp.asarray(self._obstacles), xp.asarray(self._status)[..., None]
-        fixed = xp.isfinite(modes) & (status != Status.NOT_ASSIGNABLE)
+        fixed = xp.isfinite(cast(Any, modes)) & (status != Status.NOT_ASSIGNABLE)
         padded = xp is jnp or modes.ndim > 1
         modes = xp.where(fixed, modes, np.nan) if padded else modes[fixed]
         return namespace(self._obstacles).asarray(modes)

@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxpole as jp
 from jaxpole.model.precision import precision_of
 from jaxpole.objectives import hinf, param
 from jaxpole.runtime import background, compiling, forms, members, programs
 from jaxpole.runtime.compiling import compiled
+from jaxpole.runtime.threads import one_thread
 from tests import judge
 
 PLANT = jp.System([[0, 1], [2, 0]], [0, 1])
@@ -127,6 +129,20 @@ def test_a_result_shares_no_memory_with_an_argument():
         same = compiled()(lambda x: x)(x)
     x[:] = 2
     assert np.array(same).tolist() == [1] * 64
+
+
+def test_blas_has_one_thread_during_a_run_and_its_own_after_it():
+    def counts():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    with one_thread():
+        pass
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with one_thread():
+            jp.hinf_norm(jp.tf(1, [1, 1]))
+            assert counts() <= {1}
+        assert counts() == before
 
 
 def test_an_unknown_route_is_refused(monkeypatch):

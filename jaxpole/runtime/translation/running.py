@@ -1,18 +1,21 @@
 """Translated code, ready to run or to keep."""
 
-import contextlib
 import marshal
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import numpy as np
 
 from ...linalg.jaxprs import Code
+from ..threads import one_thread
 from .arrays import OnXla, to_numpy, type_of
 from .translator import translate
 
 # The calls of NumPy between two looks at the clock. They take about 10 ms.
 _CALLS_A_LOOK = 20_000
+# Arrays of up to so many entries gain nothing from more threads.
+_SMALL = 512**2
 
 
 class _Long(Exception):
@@ -48,6 +51,7 @@ class Translation:
         self.source = "\n".join(module.source)
         self.constants = dict(sorted(module.constants.items()))
         self._dtypes = [type_of(x).dtype for x in code.in_avals]  # pyright: ignore
+        self._is_small = all(x.size <= _SMALL for x in code.in_avals)  # pyright: ignore
         self._bytecode = marshal.dumps(compile(self.source, "<jaxpole>", "exec"))
         self._main: Callable[..., Any] | None = None
 
@@ -61,7 +65,7 @@ class Translation:
         def stop() -> None:
             raise _Long
 
-        with contextlib.suppress(_Long):
+        with suppress(_Long):
             self(arrays, stop)
             return True
         return False
@@ -78,5 +82,8 @@ class Translation:
             exec(marshal.loads(self._bytecode), names)
             self._main = names["main"]
         main: Any = self._main
-        with np.errstate(all="ignore"):
+        with (
+            np.errstate(all="ignore"),
+            one_thread() if self._is_small else nullcontext(),
+        ):
             return main(_Meter(watch), *map(to_numpy, arrays, self._dtypes))

@@ -47,6 +47,7 @@ from ...objectives.measures import abscissa, gain_norm, is_named
 from ...objectives.norms import Norm
 from ...objectives.params import Param
 from ...runtime.progress import current_work
+from ...runtime.threads import one_thread
 from .edges import Curve, curves
 from .pencils import Pencil, assess_gain, assess_poles, pencil, state_matrix
 from .survey import Survey
@@ -172,6 +173,7 @@ class Proof:
         return pencil(parameters, plant, controller, subject, norm.weight)
 
     @np.errstate(all="ignore")
+    @one_thread()
     def _cover(
         self,
         loop: Callable[[Quadratic], Pencil],
