@@ -16,6 +16,7 @@ from jaxpole.objectives import hinf, param
 from jaxpole.runtime import background, compiling, forms, members, programs
 from jaxpole.runtime.compiling import compiled
 from jaxpole.runtime.threads import one_thread
+from jaxpole.runtime.translation.running import Translation
 from tests import judge
 
 PLANT = jp.System([[0, 1], [2, 0]], [0, 1])
@@ -69,6 +70,18 @@ def test_a_batch_and_a_derivative_start_at_once_and_are_traced_once(monkeypatch)
         np.testing.assert_allclose(jax.grad(stiffness)(masses[0]), 2, 1e-5)
         monkeypatch.setattr(forms.Forms, "trace", None)
         monkeypatch.setattr(members, "_traced", None)
+
+
+def test_a_tuned_sweep_needs_no_operation_of_xlas():
+    """One would keep its code off the disk."""
+
+    def cost(bound):
+        limits, plant = [hinf("S") <= bound], jp.tf(1, [1, 3, 3, 1])
+        goal = dict(structure=jp.PID(terms="PI"), objective=-param("ki"), limits=limits)
+        return jp.place_region(plant, **goal, throw=False).cost
+
+    code = jax.make_jaxpr(cost)(1.4)
+    assert Translation(code).is_all_numpy
 
 
 def test_a_kind_in_steady_use_is_compiled_elsewhere(compiled_here, monkeypatch):

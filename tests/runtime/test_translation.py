@@ -384,6 +384,8 @@ def random(words, dtype):
     key = jax.random.wrap_key_data(words)
     keys = jax.random.split(key, 3)
     normal = partial(jax.random.normal, shape=(2, 3), dtype=dtype)
+    seeds = (words[0].astype(x) * -3 for x in (np.int32, np.int64))
+    keys = jnp.concatenate([keys, *(jax.random.key(x)[None] for x in seeds)])
     picked = keys[words[0] % 3]
     return (
         keys,
@@ -441,7 +443,9 @@ def test_large_arrays_are_moved_as_small_ones_are(check, monkeypatch):
         lambda x: lax.reduce_precision(x * 1e9, 5, 3),
         lambda x: lax.round(x + 0.5),
         lambda x: jnp.sort(x * 1j - x % 2),
-        lambda x: jax.random.uniform(jax.random.key(x[0].astype(int))),
+        lambda x: jax.random.uniform(
+            jax.random.fold_in(jax.random.key(0), x[0].astype(int))
+        ),
         lambda x: jax.pure_callback(
             np.sin, jax.ShapeDtypeStruct((3,), "f4"), x.astype("f4")
         ),

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .entrywise import converted
 from .layouts import Shape
 from .rules import Type, rule
 from .writer import Value, Writer
@@ -55,6 +56,14 @@ def _folded_bits(keys: Any, shape: Shape) -> np.ndarray:
 def _counts_by_place() -> bool:
     """JAX's older way of counting is left to XLA."""
     return jax.config.jax_threefry_partitionable  # pyright: ignore
+
+
+@rule("random_seed")
+def _seed(w: Writer, type: Type, seeds: Value, *, impl: Any) -> Value | None:
+    """The key has the bits of its seed."""
+    if seeds.dtype.itemsize < 4:
+        return None
+    return converted(w, converted(w, seeds, np.dtype(f"u{seeds.dtype.itemsize}")), KEY)
 
 
 @rule("random_wrap")
