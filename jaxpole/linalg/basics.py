@@ -29,6 +29,10 @@ def namespace(*trees: object) -> Any:
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
 
 
+def is_traced(*trees: object) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
+
+
 def nudged(M: Float[Array, "r c *lanes"], roundings: Any) -> Float[Array, "r c *lanes"]:
     """Move each entry by so many roundings, with signs that have no period."""
     rows, columns, *lanes = M.shape
@@ -133,9 +137,7 @@ def traced_once(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(kernel)
         def call(*given: Any, **named: Any) -> Any:
-            leaves = jax.tree.leaves((given, named))
-            is_traced = any(isinstance(x, jax.core.Tracer) for x in leaves)
-            return (kept if is_traced else kernel)(*given, **named)
+            return (kept if is_traced(given, named) else kernel)(*given, **named)
 
         return call
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..linalg.basics import AnyArray as AnyArray
+from ..linalg.basics import is_traced as is_traced
 from ..linalg.basics import namespace as namespace
 
 ScalarLike: TypeAlias = float | np.number | np.ndarray | jax.Array
@@ -23,10 +24,6 @@ class Checked(Any):
 
 
 Record = TypeVar("Record")
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(trees))
 
 
 def as_numbers(name: str, value: Any, *, allow_complex: bool = False) -> Checked:

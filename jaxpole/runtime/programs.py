@@ -8,9 +8,9 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.core
 import numpy as np
 
+from ..linalg.basics import is_traced
 from ..linalg.jaxprs import size_of
 from . import background
 from .cores import on_every_core
@@ -39,14 +39,10 @@ def _route() -> str:
     return route
 
 
-def _is_traced(leaves: Sequence[Any]) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in leaves)
-
-
 def _on_first_cpu(leaves: Sequence[Any]) -> bool:
     if jax.default_backend() != "cpu" or _CONFIG.jax_disable_jit:
         return False
-    if _is_traced(leaves):
+    if is_traced(leaves):
         return False
     if jax.device_count() == 1:
         return True
@@ -126,7 +122,7 @@ class Program:
 
     def _transformed(self, leaves: Sequence[Any]) -> Any:
         # Without a `jit`, a batch or a derivative comes back here with concrete arrays.
-        run = self._whole if _is_traced(leaves) else self._staged
+        run = self._whole if is_traced(leaves) else self._staged
         if self._traces:
             return run(*leaves)
         with without_collecting():
